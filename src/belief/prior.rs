@@ -1,0 +1,61 @@
+//! What to believe about an asset before any reading.
+
+use nalgebra::{DMatrix, DVector};
+
+use super::{Belief, Elapsed, Silence};
+use crate::model::Model;
+
+impl Belief {
+    /// The model's `start`. Announced states are ruled out, since none has been announced.
+    pub(crate) fn new_asset(model: &Model) -> Self {
+        Self::from_weights(
+            model
+                .start
+                .iter()
+                .zip(&model.announced)
+                .map(|(&p, &announced)| if announced { 0.0 } else { p }),
+        )
+    }
+
+    /// An asset met at a random moment of its life: each state in proportion to the time that a life spends in it.
+    pub(crate) fn in_service(model: &Model) -> Self {
+        // Keeps the system solvable where a life can cycle for ever.
+        const SURVIVAL: f64 = 1.0 - 1e-12;
+        let (idle, states) = (&model.actions[model.idle], model.states.len());
+        // With no failure named, a life ends where wear can go no further.
+        let ends_by_failure = model.failure.contains(&true) || model.announced.contains(&true);
+        let alive = |state: usize| {
+            !model.failure[state]
+                && !model.announced[state]
+                && (ends_by_failure || idle.transition.row(state) != [(state, 1.0)])
+        };
+        let mut system = DMatrix::<f64>::identity(states, states);
+        for from in (0..states).filter(|&state| alive(state)) {
+            idle.transition
+                .row(from)
+                .iter()
+                .for_each(|&(to, p)| system[(to, from)] -= SURVIVAL * p);
+        }
+        let visits = system
+            .lu()
+            .solve(&DVector::from_column_slice(&model.start))
+            .unwrap_or_else(|| DVector::zeros(states));
+        let time_in = |state: usize| {
+            if alive(state) { visits[state].max(0.0) * idle.mean_duration[state] } else { 0.0 }
+        };
+        if (0..states).any(|state| time_in(state) > 0.0) {
+            Self::from_weights((0..states).map(time_in))
+        } else {
+            Self::new_asset(model)
+        }
+    }
+
+    /// An asset that has run for `age` time units since it was new, with no work done and nothing announced.
+    pub(crate) fn aged(model: &Model, silence: &Silence, age: f64) -> Self {
+        let epochs = age / model.idle_epoch();
+        let mut belief = Self::new_asset(model);
+        silence.pass(model, &mut belief, epochs as u64);
+        belief.advance(model, model.idle, Elapsed::Share(epochs.fract()));
+        belief
+    }
+}

@@ -1,0 +1,65 @@
+//! `wearwatch check`
+
+use std::io::Write;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::{ConfigArg, write_json};
+use crate::daemon::Broker;
+
+#[derive(clap::Args)]
+pub(super) struct Check {
+    #[command(flatten)]
+    config: ConfigArg,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Check {
+    pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
+        let config = self.config.load()?;
+        let broker = match &config.mqtt.broker {
+            Broker::Remote { host, port, .. } => format!("mqtt://{host}:{port}"),
+            Broker::Embedded { listen, .. } => format!("embedded, on {listen}"),
+        };
+        if self.json {
+            let fleets = config.fleets.iter().map(|f| json!({"name": f.name, "model": f.model.name, "fingerprint": f.model.fingerprint}));
+            return Ok(write_json(
+                out,
+                &json!({"valid": true, "broker": broker, "fleets": fleets.collect::<Vec<_>>()}),
+            )?);
+        }
+        writeln!(out, "broker  {broker}, as `{}`", config.mqtt.client_id)?;
+        writeln!(out, "http    {}", config.http.listen)?;
+        writeln!(out, "store   {}", config.store.display())?;
+        for fleet in &config.fleets {
+            let model = &fleet.model;
+            let sensors: Vec<&str> =
+                model.channels.iter().map(|channel| channel.name.as_str()).collect();
+            writeln!(out, "\nfleet {}", fleet.name)?;
+            writeln!(
+                out,
+                "  model     {}: {} states, {} actions",
+                model.name,
+                model.states.len(),
+                model.actions.len()
+            )?;
+            writeln!(
+                out,
+                "  policy    {}",
+                if fleet.policy.is_some() {
+                    "matches the model"
+                } else {
+                    "solved at start, then cached"
+                }
+            )?;
+            if let Some(readings) = &fleet.readings {
+                writeln!(out, "  readings  {} with {}", readings.filter(), sensors.join(", "))?;
+            }
+            writeln!(out, "  events    {}", fleet.events.filter())?;
+        }
+        Ok(writeln!(out, "\nThe configuration is valid.")?)
+    }
+}

@@ -1,0 +1,60 @@
+//! `wearwatch demo`
+
+use std::io::Write;
+
+use anyhow::Result;
+
+use crate::daemon::{DemoNews, DemoOptions, demo};
+
+#[derive(clap::Args)]
+pub(super) struct Demo {
+    /// How many days to simulate
+    #[arg(long, default_value_t = 3650, value_parser = clap::value_parser!(u32).range(1..=9000))]
+    days: u32,
+    /// Simulated days per second
+    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u32).range(1..=100))]
+    speed: u32,
+    /// Seeds the plant's luck
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+impl Demo {
+    pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
+        let (mut alerts, mut jobs, mut breakdowns) = (0, 0, 0);
+        demo(
+            &DemoOptions { days: self.days, days_per_second: self.speed.into(), seed: self.seed },
+            |news| {
+                match news {
+                    DemoNews::Started { pumps, http, mqtt } => writeln!(
+                        out,
+                        "{pumps} simulated pumps, {} days a second. The crew acts on each alert within a few days. Ctrl-C stops.\n\n  \
+                     Page     http://{http}/\n  Metrics  http://{http}/metrics\n  Broker   mqtt://{mqtt}  (subscribe to wearwatch/#)\n",
+                        self.speed
+                    ),
+                    DemoNews::Alert { day, firing, message } => {
+                        alerts += usize::from(firing);
+                        writeln!(
+                            out,
+                            "day {day:<4} {:9} {message}",
+                            if firing { "ALERT" } else { "resolved" }
+                        )
+                    }
+                    DemoNews::Work { day, asset, action, found } => {
+                        jobs += 1;
+                        writeln!(
+                            out,
+                            "day {day:<4} crew      {asset}: {action}; it really was {found}"
+                        )
+                    }
+                    DemoNews::Breakdown { day, asset } => {
+                        breakdowns += 1;
+                        writeln!(out, "day {day:<4} BREAKDOWN {asset} has failed")
+                    }
+                }?;
+                out.flush()
+            },
+        )?;
+        Ok(writeln!(out, "\nAlerts: {alerts}. Jobs done: {jobs}. Breakdowns: {breakdowns}.")?)
+    }
+}

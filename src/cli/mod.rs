@@ -1,0 +1,135 @@
+//! The command line. Each command has a file: arguments in, one library call, text or JSON out.
+
+mod advise;
+mod check;
+mod demo;
+mod logging;
+mod replay;
+mod run;
+mod solve;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+
+use crate::daemon::{Config, LogConfig};
+use crate::model::Model;
+use crate::policy::Policy;
+use crate::solve::SolveOptions;
+
+/// Condition monitoring that says when to maintain: MQTT readings in, maintenance alerts out.
+#[derive(Parser)]
+#[command(name = "wearwatch", version, after_help = "New here? Run `wearwatch demo`.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Watch a simulated plant, with nothing else to install
+    Demo(demo::Demo),
+    /// Run the daemon
+    Run(run::Run),
+    /// Validate a configuration with its models and policies
+    Check(check::Check),
+    /// Find the best policy for a model
+    Solve(solve::Solve),
+    /// Show what a policy advises at one belief
+    Advise(advise::Advise),
+    /// Run a history file through the monitor
+    Replay(replay::Replay),
+}
+
+/// Runs the `wearwatch` command with this process's arguments.
+///
+/// The exit code is 0 on success, 1 if the work failed, and 2 if the arguments are wrong.
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    // The daemon sets up logging itself, from its configuration.
+    if !matches!(command, Command::Run(_)) {
+        logging::for_commands();
+    }
+    let out = &mut io::BufWriter::new(io::stdout());
+    let outcome = match command {
+        Command::Demo(demo) => demo.run(out),
+        Command::Run(run) => run.run(),
+        Command::Check(check) => check.run(out),
+        Command::Solve(solve) => solve.run(out),
+        Command::Advise(advise) => advise.run(out),
+        Command::Replay(replay) => replay.run(out),
+    };
+    match outcome.and_then(|()| Ok(out.flush()?)) {
+        Ok(()) => ExitCode::SUCCESS,
+        // As with `| head`: the reader has all that it wants.
+        Err(error)
+            if error
+                .downcast_ref::<io::Error>()
+                .is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+#[derive(Args)]
+struct ConfigArg {
+    /// The configuration file
+    #[arg(long, short, value_name = "FILE")]
+    config: PathBuf,
+}
+
+impl ConfigArg {
+    fn load(&self) -> Result<Config> {
+        let variables = std::env::vars_os()
+            .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
+        Ok(tracing::dispatcher::with_default(
+            &logging::dispatch(LogConfig::default(), false),
+            || Config::load(&self.config, variables),
+        )?)
+    }
+}
+
+#[derive(Args)]
+struct PolicyArgs {
+    /// The model file
+    model: PathBuf,
+    /// A policy from `solve`. Without one, the model is solved first
+    #[arg(long, value_name = "FILE")]
+    policy: Option<PathBuf>,
+}
+
+impl PolicyArgs {
+    fn model(&self) -> Result<Arc<Model>> {
+        Ok(Arc::new(Model::load(&self.model)?))
+    }
+
+    /// Call it last: solving takes seconds, and other input may be at fault.
+    fn policy(&self, model: Arc<Model>) -> Result<Policy> {
+        Ok(match &self.policy {
+            Some(path) => Policy::load(path, model)?,
+            None => solve::with_progress_bar(model, &SolveOptions::default()).policy,
+        })
+    }
+}
+
+/// One line of JSON.
+fn write_json(out: &mut impl Write, value: &impl serde::Serialize) -> io::Result<()> {
+    serde_json::to_writer(&mut *out, value)?;
+    writeln!(out)
+}
+
+/// A number for people, with as many decimals as `size` needs to show six digits.
+fn figure(value: f64, size: f64) -> String {
+    let decimals =
+        if size == 0.0 { 0.0 } else { (5.0 - size.abs().log10().floor()).clamp(0.0, 12.0) };
+    format!("{:.*}", decimals as usize, value + 0.0)
+}

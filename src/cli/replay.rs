@@ -1,0 +1,162 @@
+//! `wearwatch replay`
+
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use encoding_rs::Encoding;
+use jiff::tz::TimeZone;
+use tracing::warn;
+
+use super::PolicyArgs;
+use crate::evaluate::{Replayed, replay};
+use crate::ingest::{DateOrder, History, HistoryOptions};
+use crate::monitor::{FirstSeen, Monitor, Settings};
+use crate::time::{Span, parse_zone};
+
+#[derive(clap::Args)]
+pub(super) struct Replay {
+    #[command(flatten)]
+    source: PolicyArgs,
+    /// A CSV file with the columns asset, time, one for each sensor, and event
+    history: PathBuf,
+    /// Print the alerts instead of a status for each row
+    #[arg(long)]
+    alerts: bool,
+    /// Print one JSON object a line
+    #[arg(long)]
+    json: bool,
+    /// The fleet's name in the output [default: the model's name]
+    #[arg(long, value_name = "NAME")]
+    fleet: Option<String>,
+    /// What to assume about an asset at its first row
+    #[arg(long, value_enum, default_value_t)]
+    first_seen: FirstSeen,
+    /// How long advice must stay away before its alert resolves, such as 3d [default: three idle epochs]
+    #[arg(long, value_name = "TIME", value_parser = Span::parse)]
+    resolve_after: Option<Span>,
+    #[command(flatten)]
+    file: HistoryArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "When the file does not say")]
+struct HistoryArgs {
+    /// The zone of times that have no offset, such as Europe/Berlin or +01:00 [default: UTC]
+    #[arg(long, value_name = "ZONE", value_parser = parse_zone, allow_hyphen_values = true)]
+    time_zone: Option<TimeZone>,
+    /// How to read a date such as 03/04/2025
+    #[arg(long, value_enum)]
+    date_order: Option<DateOrder>,
+    /// The decimal mark
+    #[arg(long, value_parser = ["point", "comma"])]
+    decimal: Option<String>,
+    /// The code page, such as windows-1251 or shift_jis
+    #[arg(long, value_parser = |name: &str| Encoding::for_label(name.as_bytes()).ok_or("this encoding is unknown"))]
+    encoding: Option<&'static Encoding>,
+}
+
+impl Replay {
+    pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
+        let model = self.source.model()?;
+        let HistoryArgs { time_zone: zone, date_order, decimal, encoding } = self.file;
+        let options = HistoryOptions {
+            zone,
+            date_order,
+            decimal_comma: decimal.map(|mark| mark == "comma"),
+            encoding,
+        };
+        let history = History::load(&self.history, &model, &options)?;
+        history.warnings.iter().for_each(|warning| warn!("{}: {warning}", self.history.display()));
+        let fleet = self.fleet.unwrap_or_else(|| model.name.clone());
+        let settings = Settings { first_seen: self.first_seen, resolve_after: self.resolve_after };
+        let monitor = Monitor::new(&fleet, self.source.policy(model)?, settings);
+
+        let mut troubles = Troubles::new();
+        let describe = |replayed: Replayed<'_>| {
+            note_troubles(&monitor, &replayed, &mut troubles);
+            if self.alerts {
+                alert_lines(&monitor, &replayed, self.json)
+            } else {
+                status_line(&monitor, &replayed, self.json)
+            }
+        };
+        replay(&monitor, &history, describe, |lines| out.write_all(lines?.as_bytes()))?;
+        out.flush()?;
+        for (trouble, (count, line)) in troubles {
+            let rows = if count == 1 { String::new() } else { format!(" and {} more", count - 1) };
+            warn!("{}, line {line}{rows}: {trouble}", self.history.display());
+        }
+        Ok(())
+    }
+}
+
+/// What was not applied as written: how often, and the first line.
+type Troubles = BTreeMap<String, (usize, usize)>;
+
+fn note_troubles(monitor: &Monitor, replayed: &Replayed<'_>, troubles: &mut Troubles) {
+    for receipt in replayed.receipts {
+        let value = |&(channel, reason): &(usize, crate::ingest::Reason)| {
+            format!(
+                "the value of `{}` is ignored: {}",
+                monitor.model().channels[channel].name,
+                reason.meaning()
+            )
+        };
+        let event = receipt
+            .dropped
+            .filter(|_| receipt.values_dropped.is_empty())
+            .map(|r| format!("the event is ignored: {}", r.meaning()));
+        let notice = receipt.notice.map(|notice| notice.meaning().to_owned());
+        for trouble in receipt.values_dropped.iter().map(value).chain(event).chain(notice) {
+            let (count, line) = troubles.entry(trouble).or_insert((0, usize::MAX));
+            (*count, *line) = (*count + 1, replayed.row.line.min(*line));
+        }
+    }
+}
+
+fn status_line(monitor: &Monitor, replayed: &Replayed<'_>, json: bool) -> io::Result<String> {
+    let mut status = replayed.asset.status(monitor, replayed.name);
+    // Rows with nothing usable may come before anything has started the asset.
+    status.time = status.time.max(replayed.row.time);
+    if json {
+        return Ok(serde_json::to_string(&status)? + "\n");
+    }
+    let (state, probability) = status.likeliest();
+    let advice = status.in_progress.map_or_else(
+        || status.advice.action.to_owned(),
+        |action| format!("({action} in progress)"),
+    );
+    let life = status
+        .remaining_life
+        .and_then(|life| life.mean)
+        .map(|mean| format!("  life {}", monitor.model().time_unit.times(mean)));
+    let alert = if replayed
+        .receipts
+        .iter()
+        .flat_map(|r| &r.alerts)
+        .any(|change| change.resolution.is_none())
+    {
+        "  ALERT"
+    } else {
+        ""
+    };
+    let (time, name, percent) = (status.time, replayed.name.escape_debug(), 100.0 * probability);
+    Ok(format!(
+        "{time}  {name}  {state} {percent:.0}%  {advice}{}{alert}\n",
+        life.unwrap_or_default()
+    ))
+}
+
+fn alert_lines(monitor: &Monitor, replayed: &Replayed<'_>, json: bool) -> io::Result<String> {
+    let line = |change| {
+        let alert = replayed.asset.alert(monitor, replayed.name, change);
+        Ok(if json {
+            serde_json::to_string(&alert)?
+        } else {
+            format!("{}  {:8}  {}", alert.time, alert.status, alert.message)
+        } + "\n")
+    };
+    replayed.receipts.iter().flat_map(|receipt| &receipt.alerts).map(line).collect()
+}

@@ -1,0 +1,140 @@
+//! `wearwatch solve`
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::json;
+
+use super::{figure, write_json};
+use crate::model::Model;
+use crate::solve::{Solution, SolveOptions, Stop, solve_with_progress};
+
+const BAR_STEPS: u64 = 1000;
+/// An unreachable `--precision` must not run for ever.
+const TIMEOUT_WITH_PRECISION: Duration = Duration::from_secs(300);
+
+#[derive(clap::Args)]
+pub(super) struct Solve {
+    /// The model file
+    model: PathBuf,
+    /// Where to write the policy
+    #[arg(long, short, value_name = "POLICY")]
+    output: PathBuf,
+    /// Stop when the bounds are this close [default: 0.001% of the value, or a few seconds' work]
+    #[arg(long, value_name = "GAP", value_parser = positive)]
+    precision: Option<f64>,
+    /// Stop after this long, and keep the best policy so far [default: 300 with --precision]
+    #[arg(long, value_name = "SECONDS", value_parser = positive)]
+    timeout: Option<f64>,
+    /// Threads to use; the policy does not depend on it [default: all]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+    /// Seeds the sampling of readings and beliefs
+    #[arg(long, default_value_t = SolveOptions::default().seed)]
+    seed: u64,
+    /// How many outcomes stand in for continuous readings
+    #[arg(long, value_name = "N", default_value_t = SolveOptions::default().resolution as u16, value_parser = clap::value_parser!(u16).range(2..=4096))]
+    resolution: u16,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn positive(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|&x: &f64| x > 0.0 && x < 1e15).ok_or("it must be a number above 0")
+}
+
+impl Solve {
+    pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
+        let model = Arc::new(Model::load(&self.model)?);
+        let is_the_model = self
+            .output
+            .canonicalize()
+            .is_ok_and(|output| self.model.canonicalize().is_ok_and(|m| m == output));
+        ensure!(
+            !is_the_model,
+            "{} is the model itself; write the policy to another file",
+            self.output.display()
+        );
+        let folder = self.output.parent().filter(|folder| !folder.as_os_str().is_empty());
+        ensure!(
+            folder.is_none_or(|folder| folder.is_dir()),
+            "cannot write {}: its folder does not exist",
+            self.output.display()
+        );
+
+        let options = SolveOptions {
+            precision: self.precision,
+            timeout: self
+                .timeout
+                .map(Duration::from_secs_f64)
+                .or(self.precision.map(|_| TIMEOUT_WITH_PRECISION)),
+            seed: self.seed,
+            resolution: self.resolution.into(),
+        };
+        let pool = rayon::ThreadPoolBuilder::new()
+            .num_threads(self.threads.unwrap_or(0).into())
+            .build()?;
+        let started = Instant::now();
+        let Solution { policy, lower, upper, stop } =
+            pool.install(|| with_progress_bar(Arc::clone(&model), &options));
+        let seconds = started.elapsed().as_secs_f64();
+        policy.save(&self.output)?;
+
+        let vectors = policy.vector_count();
+        if self.json {
+            return Ok(write_json(
+                out,
+                &json!({"lower": lower, "upper": upper, "vectors": vectors, "seconds": seconds, "stop": stop}),
+            )?);
+        }
+        writeln!(
+            out,
+            "Solved {} in {seconds:.2} s and wrote {} ({vectors} vectors).",
+            model.name,
+            self.output.display()
+        )?;
+        let (own, best) = if upper <= 0.0 { (-lower, -upper) } else { (lower, upper) };
+        let (own, best) = (figure(own, lower), figure(best, lower));
+        match upper <= 0.0 {
+            true => writeln!(
+                out,
+                "From `start`, this policy costs at most {own}, discounted. No policy costs less than {best}."
+            )?,
+            false => writeln!(
+                out,
+                "From `start`, this policy earns at least {own}, discounted. No policy earns more than {best}."
+            )?,
+        }
+        let share = 100.0 * (upper - lower) / lower.abs().max(upper.abs()).max(f64::MIN_POSITIVE);
+        let reason = match stop {
+            Stop::Precision => "",
+            Stop::Timeout => " The time ran out; a longer --timeout may narrow it.",
+            Stop::WorkLimit => " To narrow it, give --precision or --timeout.",
+            Stop::Stalled => " The search could not narrow it further.",
+        };
+        Ok(writeln!(out, "The gap is {share:.4}%.{reason}")?)
+    }
+}
+
+/// The bar shows only on a terminal.
+pub(super) fn with_progress_bar(model: Arc<Model>, options: &SolveOptions) -> Solution {
+    let style = ProgressStyle::with_template("solving {bar:30} {elapsed:>3}  {msg}")
+        .expect("the template is valid");
+    let bar = ProgressBar::new(BAR_STEPS).with_style(style);
+    bar.enable_steady_tick(Duration::from_millis(200));
+    let solution = solve_with_progress(model, options, |progress| {
+        bar.set_position((progress.done.min(1.0) * BAR_STEPS as f64) as u64);
+        bar.set_message(format!(
+            "value {} to {}",
+            figure(progress.lower, progress.upper),
+            figure(progress.upper, progress.upper)
+        ));
+    });
+    bar.finish_and_clear();
+    solution
+}

@@ -1,0 +1,178 @@
+//! The daemon's configuration: a TOML file, with overrides from the environment. docs/configuration.md lists the keys.
+
+mod fleet;
+mod mqtt;
+#[cfg(test)]
+mod tests;
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+
+pub(crate) use fleet::FleetConfig;
+pub(crate) use mqtt::{Broker, MqttConfig, Version};
+use tracing::level_filters::LevelFilter;
+
+use crate::file::{Fault, FileError, Node, Table};
+use crate::time::Span;
+
+const SECTIONS: &[&str] = &["mqtt", "http", "store", "log", "fleets"];
+const VARIABLE_PREFIX: &str = "WEARWATCH_";
+
+#[derive(Debug)]
+pub(crate) struct Config {
+    pub(crate) mqtt: MqttConfig,
+    pub(crate) http: HttpConfig,
+    pub(crate) store: PathBuf,
+    pub(crate) log: LogConfig,
+    pub(crate) fleets: Vec<FleetConfig>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct HttpConfig {
+    pub(crate) listen: SocketAddr,
+    pub(crate) metrics_max_assets: usize,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct LogConfig {
+    pub(crate) json: bool,
+    pub(crate) level: LevelFilter,
+}
+
+impl Default for LogConfig {
+    fn default() -> Self {
+        Self { json: false, level: LevelFilter::INFO }
+    }
+}
+
+/// Why a configuration cannot be used: a fault of its own, or one in a file that it names.
+enum Invalid {
+    Own(Fault),
+    Named(FileError),
+}
+
+impl From<Fault> for Invalid {
+    fn from(fault: Fault) -> Self {
+        Self::Own(fault)
+    }
+}
+
+impl Config {
+    /// Reads the file with its models and policies. `WEARWATCH_MQTT__URL` among `variables` sets `url` in `[mqtt]`.
+    pub(crate) fn load(
+        path: &Path,
+        variables: impl IntoIterator<Item = (String, String)>,
+    ) -> Result<Self, FileError> {
+        let mut root = Node::load(path)?;
+        for (name, value) in variables {
+            let Some(key) = name.strip_prefix(VARIABLE_PREFIX) else { continue };
+            // Container platforms set names such as WEARWATCH_PORT themselves, so those cannot be errors.
+            if key.contains("__") {
+                root.set_from_variable(&name, &key.split("__").collect::<Vec<_>>(), &value);
+            } else if SECTIONS.iter().any(|section| key.to_lowercase().starts_with(section)) {
+                tracing::warn!(
+                    "{name} is ignored; two underscores part a section from its key, as in WEARWATCH_MQTT__URL"
+                );
+            }
+        }
+        Self::read(&root, path.parent().unwrap_or(Path::new(""))).map_err(|invalid| match invalid {
+            Invalid::Own(fault) => fault.in_file(path),
+            Invalid::Named(error) => error,
+        })
+    }
+
+    fn read(root: &Node, folder: &Path) -> Result<Self, Invalid> {
+        let file = root.table(SECTIONS)?;
+        let mqtt = MqttConfig::read(file, folder)?;
+        let http = http(file.section("http", &["listen", "public", "metrics_max_assets"])?)?;
+        let store = file.section("store", &["path"])?.optional("path", |node| {
+            let path = folder.join(node.text()?);
+            if path.is_file() { Err(node.mismatch("a folder")) } else { Ok(path) }
+        })?;
+        let log = log(file.section("log", &["format", "level"])?)?;
+        let listed = file.optional("fleets", Node::entries)?.unwrap_or_default();
+        if listed.is_empty() {
+            return Err(file
+                .fault("there is no fleet; add a [fleets.NAME] table with a `model` and a `topic`")
+                .into());
+        }
+        let fleets = listed
+            .iter()
+            .map(|node| FleetConfig::read(node, folder, &mqtt.prefix))
+            .collect::<Result<Vec<_>, _>>()?;
+        for (node, fleet) in listed.iter().zip(&fleets) {
+            if let Some(other) = fleets.iter().find(|other| fleet.reads_own_topics_of(other)) {
+                let message = format!(
+                    "this topic also matches wearwatch's own topics for `{}`; make it narrower",
+                    other.name
+                );
+                return Err(node
+                    .entries()?
+                    .iter()
+                    .find(|entry| entry.key() == "topic")
+                    .unwrap_or(node)
+                    .fault(message)
+                    .into());
+            }
+        }
+        Ok(Self { mqtt, http, store: store.unwrap_or_else(|| folder.join("state")), log, fleets })
+    }
+}
+
+fn http(table: Table<'_>) -> Result<HttpConfig, Fault> {
+    let listen =
+        table.optional("listen", address)?.unwrap_or(SocketAddr::from(([127, 0, 0, 1], 9464)));
+    let public = table.optional("public", Node::flag)?.unwrap_or(false);
+    if let Some(node) = table.get("listen").filter(|_| !listen.ip().is_loopback() && !public) {
+        return Err(node.fault("other machines could read every status at this address; add `public = true` to [http] to allow that"));
+    }
+    let metrics_max_assets =
+        table.optional("metrics_max_assets", |node| node.count(0, 10_000_000))?.unwrap_or(10_000);
+    Ok(HttpConfig { listen, metrics_max_assets })
+}
+
+fn log(table: Table<'_>) -> Result<LogConfig, Fault> {
+    let levels = [
+        ("error", LevelFilter::ERROR),
+        ("warn", LevelFilter::WARN),
+        ("info", LevelFilter::INFO),
+        ("debug", LevelFilter::DEBUG),
+    ];
+    let default = LogConfig::default();
+    Ok(LogConfig {
+        json: table
+            .optional("format", |node| {
+                node.choice("log format", &[("text", false), ("json", true)])
+            })?
+            .unwrap_or(default.json),
+        level: table
+            .optional("level", |node| node.choice("log level", &levels))?
+            .unwrap_or(default.level),
+    })
+}
+
+fn address(node: &Node) -> Result<SocketAddr, Fault> {
+    let resolved = node.text().ok().and_then(|text| text.to_socket_addrs().ok());
+    // "localhost" may list ::1 first, which fewer clients reach.
+    let first = resolved.and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
+    first.ok_or_else(|| node.mismatch("an address and a port, such as \"127.0.0.1:9464\""))
+}
+
+fn span(node: &Node) -> Result<Span, Fault> {
+    let text = node
+        .text()
+        .map_err(|_| node.mismatch("a length of time in quotes, such as \"30s\" or \"2d\""))?;
+    Span::parse(text).map_err(|reason| node.fault(format!("`{}`: {reason}", node.key())))
+}
+
+/// A file that must exist, relative to the configuration's folder.
+fn existing_file(node: &Node, folder: &Path) -> Result<PathBuf, Fault> {
+    let path = folder.join(node.text()?);
+    let missing = || {
+        node.fault(format!(
+            "there is no file {}; paths are relative to the configuration's folder",
+            path.display()
+        ))
+    };
+    if path.exists() { Ok(path) } else { Err(missing()) }
+}

@@ -1,0 +1,190 @@
+//! The `[mqtt]` section.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use super::{address, existing_file, span};
+use crate::file::{Fault, Node, Table};
+use crate::ingest::check_level;
+
+const REMOTE_KEYS: [&str; 6] =
+    ["url", "version", "username", "password", "password_file", "session_expiry"];
+const EMBEDDED_KEYS: [&str; 2] = ["listen", "listen_v5"];
+const COMMON_KEYS: [&str; 3] = ["client_id", "prefix", "keep_alive"];
+
+#[derive(Debug, Clone)]
+pub(crate) struct MqttConfig {
+    pub(crate) broker: Broker,
+    pub(crate) client_id: String,
+    pub(crate) prefix: String,
+    pub(crate) keep_alive: Duration,
+    pub(crate) session_expiry_seconds: u32,
+    pub(crate) login: Option<Login>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum Broker {
+    /// With no version, 5 is tried and then 3.1.1.
+    Remote {
+        host: String,
+        port: u16,
+        version: Option<Version>,
+    },
+    Embedded {
+        listen: SocketAddr,
+        listen_v5: Option<SocketAddr>,
+    },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Version {
+    V311,
+    V5,
+}
+
+#[derive(Clone)]
+pub(crate) struct Login {
+    pub(crate) username: String,
+    pub(crate) password: String,
+}
+
+impl fmt::Debug for Login {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Login").field("username", &self.username).finish_non_exhaustive()
+    }
+}
+
+impl MqttConfig {
+    pub(super) fn read(file: Table<'_>, folder: &Path) -> Result<Self, Fault> {
+        let table =
+            file.section("mqtt", &[&REMOTE_KEYS[..], &EMBEDDED_KEYS, &COMMON_KEYS].concat())?;
+        let (misplaced, reason) = match table.get("url") {
+            Some(_) => (
+                &EMBEDDED_KEYS[..],
+                "is for the embedded broker, which does not run when there is a `url`; remove one",
+            ),
+            None => (&REMOTE_KEYS[..], "is for another broker; add its `url`, or remove this key"),
+        };
+        if let Some(node) = misplaced.iter().find_map(|key| table.get(key)) {
+            return Err(node.fault(format!("`{}` {reason}", node.key())));
+        }
+        let broker = match table.optional("url", url)? {
+            Some((host, port)) => Broker::Remote {
+                host,
+                port,
+                version: table.optional("version", version)?.flatten(),
+            },
+            None => Broker::Embedded {
+                listen: table
+                    .optional("listen", address)?
+                    .unwrap_or(SocketAddr::from(([127, 0, 0, 1], 1883))),
+                listen_v5: table.optional("listen_v5", address)?,
+            },
+        };
+        let seconds = |key: &str, least: u32, most: u32| {
+            table.optional(key, |node| {
+                let seconds = span(node)?.as_seconds();
+                let allowed = (f64::from(least)..=f64::from(most)).contains(&seconds);
+                if allowed {
+                    Ok(seconds as u32)
+                } else {
+                    Err(node.mismatch(&format!("from {least} to {most} seconds")))
+                }
+            })
+        };
+        Ok(Self {
+            broker,
+            client_id: table
+                .optional("client_id", |node| levels(node, &[node.text()?]))?
+                .unwrap_or("wearwatch")
+                .to_owned(),
+            prefix: table.optional("prefix", prefix)?.unwrap_or("wearwatch").to_owned(),
+            keep_alive: Duration::from_secs(
+                seconds("keep_alive", 5, u16::MAX.into())?.unwrap_or(30).into(),
+            ),
+            session_expiry_seconds: seconds("session_expiry", 60, u32::MAX)?.unwrap_or(u32::MAX),
+            login: login(table, folder)?,
+        })
+    }
+
+    /// Where the daemon says whether it is online.
+    pub(crate) fn presence_topic(&self) -> String {
+        format!("{}/daemon/{}", self.prefix, self.client_id)
+    }
+}
+
+/// The node's text, once each of `parts` is seen to be fit for a topic level.
+fn levels<'a>(node: &'a Node, parts: &[&str]) -> Result<&'a str, Fault> {
+    parts
+        .iter()
+        .try_for_each(|part| check_level(part))
+        .map_err(|reason| node.fault(format!("`{}`: {reason}", node.key())))?;
+    node.text()
+}
+
+fn prefix(node: &Node) -> Result<&str, Fault> {
+    if node.text()?.contains(['{', '}', '$']) {
+        return Err(node.mismatch("a topic without {, } or $"));
+    }
+    levels(node, &node.text()?.split('/').collect::<Vec<_>>())
+}
+
+/// The messages here never quote the value, which may hold a password.
+fn url(node: &Node) -> Result<(String, u16), Fault> {
+    let malformed = || node.fault("`url` must look like \"mqtt://host:1883\"");
+    let (scheme, rest) = node.text()?.trim().split_once("://").ok_or_else(malformed)?;
+    match scheme.to_lowercase().as_str() {
+        "mqtt" | "tcp" => {}
+        "mqtts" | "ssl" | "tls" | "ws" | "wss" => {
+            return Err(node.fault("this version speaks plain MQTT only; use an mqtt:// url, such as that of a local bridge"));
+        }
+        _ => return Err(malformed()),
+    }
+    if rest.contains('@') {
+        return Err(node.fault("put the login in `username` and `password`, not in the `url`"));
+    }
+    let rest = rest.trim_end_matches('/');
+    let (host, port) = match rest.rsplit_once(':').filter(|_| !rest.ends_with(']')) {
+        Some((host, port)) => {
+            (host, port.parse().ok().filter(|&port| port > 0).ok_or_else(malformed)?)
+        }
+        None => (rest, 1883),
+    };
+    if host.is_empty() || host.contains(['/', '?', ' ']) {
+        Err(malformed())
+    } else {
+        Ok((host.to_owned(), port))
+    }
+}
+
+fn version(node: &Node) -> Result<Option<Version>, Fault> {
+    if node.number().is_ok_and(|number| number == 5.0) {
+        return Ok(Some(Version::V5));
+    }
+    node.choice(
+        "MQTT version",
+        &[("auto", None), ("3.1.1", Some(Version::V311)), ("5", Some(Version::V5))],
+    )
+}
+
+fn login(table: Table<'_>, folder: &Path) -> Result<Option<Login>, Fault> {
+    let secret = table.either("password", "password_file")?;
+    let Some(username) = table.optional("username", Node::text)? else {
+        return secret
+            .map_or(Ok(None), |node| Err(node.fault("a password needs a `username`; add one")));
+    };
+    let password = match secret {
+        None => String::new(),
+        Some(node) if node.key() == "password" => {
+            node.text().map_err(|_| node.fault("put the `password` in quotes"))?.to_owned()
+        }
+        Some(node) => {
+            let text = crate::file::read_text(&existing_file(node, folder)?, 1, None)
+                .map_err(|e| node.fault(e.to_string()))?;
+            text.contents.trim_end_matches('\n').to_owned()
+        }
+    };
+    Ok(Some(Login { username: username.to_owned(), password }))
+}

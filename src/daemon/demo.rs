@@ -1,0 +1,183 @@
+//! The embedded broker, the real daemon and a simulated plant, which speak to each other only over MQTT.
+
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use rumqttc::{AsyncClient, Event, MqttOptions, Packet, QoS};
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+
+use super::clock::wall_clock;
+use super::{Config, Loaded, Shared, runtime, stop_signal};
+use crate::evaluate::Plant;
+use crate::model::Model;
+use crate::time::{Span, Stamp};
+
+const MODEL: &str = include_str!("../../config/models/pump.toml");
+const PUMPS: usize = 8;
+const READY_WITHIN: Duration = Duration::from_secs(20);
+
+pub(crate) struct DemoOptions {
+    pub(crate) days: u32,
+    pub(crate) days_per_second: f64,
+    pub(crate) seed: u64,
+}
+
+/// What a person watching the demo is told.
+pub(crate) enum DemoNews<'a> {
+    Started { pumps: usize, http: SocketAddr, mqtt: SocketAddr },
+    Alert { day: u32, firing: bool, message: &'a str },
+    Work { day: u32, asset: &'a str, action: &'a str, found: &'a str },
+    Breakdown { day: u32, asset: &'a str },
+}
+
+#[derive(Deserialize)]
+struct Alert {
+    asset: String,
+    status: String,
+    action: String,
+    message: String,
+}
+
+/// Runs for the given days, until `tell` fails, or until SIGTERM or Ctrl-C. Its files are removed afterwards.
+pub(crate) fn demo(
+    options: &DemoOptions,
+    mut tell: impl FnMut(DemoNews<'_>) -> std::io::Result<()>,
+) -> Result<()> {
+    let runtime = runtime()?;
+    let stop = runtime.block_on(async { stop_signal() })?;
+    let folder = tempfile::Builder::new()
+        .prefix("wearwatch-demo-")
+        .tempdir()
+        .context("cannot make a temporary folder")?;
+    // The usual ports if they are free, or else any.
+    let [mqtt, http] = [1883, 9464]
+        .map(|port| if TcpListener::bind(("127.0.0.1", port)).is_ok() { port } else { 0 });
+    let load = |mqtt: u16, http: u16| {
+        let path = folder.path().join("wearwatch.toml");
+        let config = format!(
+            "mqtt.listen = '127.0.0.1:{mqtt}'\nhttp.listen = '127.0.0.1:{http}'\n[fleets.pumps]\nmodel = 'pump.toml'\n\
+             topic = 'plant/pumps/{{asset}}'\nfirst_seen = 'unknown'\nstatus_interval = '1s'"
+        );
+        std::fs::write(folder.path().join("pump.toml"), MODEL)?;
+        std::fs::write(&path, config)?;
+        Loaded::new(Config::load(&path, [])?, &[])?.start()
+    };
+    runtime.block_on(async {
+        // Something else may take a port between the look and the start.
+        let running = load(mqtt, http).or_else(|_| load(0, 0))?;
+        let (http, mqtt) = (running.http, running.embedded.context("the demo has no broker")?.v311);
+        let shared = Arc::clone(&running.shared);
+        let mut outcome = Ok(());
+        let plant = async {
+            ready(&shared).await?;
+            tell(DemoNews::Started { pumps: PUMPS, http, mqtt })?;
+            operate(Arc::clone(&shared.fleets[0].config.model), mqtt, options, &mut tell).await
+        };
+        let until = async {
+            tokio::select! {
+                () = stop => {}
+                ended = plant => outcome = ended,
+            }
+        };
+        running.run_until(until).await.and(outcome)
+    })
+}
+
+async fn ready(shared: &Shared) -> Result<()> {
+    let deadline = tokio::time::Instant::now() + READY_WITHIN;
+    while let Some(reason) = shared.not_ready() {
+        ensure!(tokio::time::Instant::now() < deadline, "the daemon did not start: {reason}");
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    Ok(())
+}
+
+/// A client for the plant, and the alerts that reach its crew.
+async fn connect(broker: SocketAddr) -> Result<(AsyncClient, UnboundedReceiver<Alert>)> {
+    let (client, mut events) = AsyncClient::new(
+        MqttOptions::new("demo-plant", broker.ip().to_string(), broker.port()),
+        64,
+    );
+    let (crew, alerts) = unbounded_channel();
+    tokio::spawn(async move {
+        while let Ok(event) = events.poll().await {
+            if let Event::Incoming(Packet::Publish(message)) = event
+                && let Ok(alert) = serde_json::from_slice(&message.payload)
+            {
+                let _ = crew.send(alert);
+            }
+        }
+    });
+    client.subscribe("wearwatch/pumps/+/alert", QoS::AtLeastOnce).await?;
+    Ok((client, alerts))
+}
+
+async fn operate(
+    model: Arc<Model>,
+    broker: SocketAddr,
+    options: &DemoOptions,
+    tell: &mut impl FnMut(DemoNews<'_>) -> std::io::Result<()>,
+) -> Result<()> {
+    let (client, mut alerts) = connect(broker).await?;
+    let publish = async |topic: String, time: Stamp, mut fields: Map<String, Value>| {
+        fields.insert("time".to_owned(), time.to_string().into());
+        client.publish(topic, QoS::AtLeastOnce, false, Value::Object(fields).to_string()).await
+    };
+    let report = async |asset: &str, time: Stamp, key: &str, name: &str| {
+        publish(
+            format!("wearwatch/pumps/{asset}/event"),
+            time,
+            Map::from_iter([(key.to_owned(), json!(name))]),
+        )
+        .await
+    };
+    let names: Vec<String> = (1..=PUMPS).map(|number| format!("pump-{number}")).collect();
+    let mut plant = Plant::new(Arc::clone(&model), PUMPS, options.seed);
+    // The story ends today, because the daemon rightly distrusts stamps from the future.
+    let today = (wall_clock().unix_seconds() / 86_400.0) as i64;
+    let dawn = |day: u32| {
+        Stamp::from_unix_seconds(0)
+            + Span::seconds((today - i64::from(options.days - day)) * 86_400)
+    };
+
+    for day in 1..=options.days {
+        for (asset, shift) in names.iter().zip(plant.run_epoch()) {
+            if let Some((action, found)) = shift.work {
+                let (action, found) = (&model.actions[action].name, &model.states[found]);
+                tell(DemoNews::Work { day, asset, action, found })?;
+                report(asset, dawn(day - 1), "action", action).await?;
+            }
+            let rounded = |value: f64| json!((value * 100.0).round() / 100.0);
+            let values = model
+                .channels
+                .iter()
+                .zip(shift.values)
+                .filter_map(|(c, v)| Some((c.name.clone(), rounded(v?))));
+            let values: Map<String, Value> = values.collect();
+            if !values.is_empty() {
+                publish(format!("plant/pumps/{asset}"), dawn(day), values).await?;
+            }
+            if let Some(state) = shift.announced {
+                tell(DemoNews::Breakdown { day, asset })?;
+                report(asset, dawn(day), "state", &model.states[state]).await?;
+            }
+        }
+        tokio::time::sleep(Duration::from_secs_f64(1.0 / options.days_per_second)).await;
+        while let Ok(alert) = alerts.try_recv() {
+            let firing = alert.status == "firing";
+            tell(DemoNews::Alert { day, firing, message: &alert.message })?;
+            let job = names
+                .iter()
+                .position(|name| *name == alert.asset)
+                .zip(model.action_named(&alert.action));
+            if let Some((machine, action)) = job.filter(|_| firing) {
+                plant.order(machine, action);
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,93 @@
+//! A history file through the monitor that the daemon uses.
+
+use std::collections::HashMap;
+
+use crate::ingest::{Body, Event, History, Message, Row};
+use crate::monitor::{Asset, Monitor, Receipt, Source};
+use crate::time::Stamp;
+
+/// One row, just applied.
+pub(crate) struct Replayed<'a> {
+    pub(crate) row: &'a Row,
+    pub(crate) name: &'a str,
+    pub(crate) asset: &'a Asset,
+    /// For its reading and its event, and for the new life that it began, if any.
+    pub(crate) receipts: &'a [Receipt],
+}
+
+/// Applies each asset's rows in time order and has `describe` look at the asset after each.
+/// The descriptions reach `emit` in the file's order, and at once where that is the order of time.
+pub(crate) fn replay<T, E>(
+    monitor: &Monitor,
+    history: &History,
+    mut describe: impl FnMut(Replayed<'_>) -> T,
+    mut emit: impl FnMut(T) -> Result<(), E>,
+) -> Result<(), E> {
+    let mut queues = vec![Vec::new(); history.assets.len()];
+    history.rows.iter().enumerate().rev().for_each(|(index, row)| queues[row.asset].push(index));
+    // Latest first, to be popped. At one stamp, rows with only an event follow the readings.
+    let order =
+        |&index: &usize| (history.rows[index].time, history.rows[index].reading.is_empty(), index);
+    queues.iter_mut().for_each(|queue| queue.sort_by_key(|index| std::cmp::Reverse(order(index))));
+
+    let mut lives =
+        vec![Life { asset: Asset::new(monitor), failed_at: None }; history.assets.len()];
+    let (mut waiting, mut emitted) = (HashMap::new(), 0);
+    for index in history.rows.iter().filter_map(|row| queues[row.asset].pop()) {
+        let row = &history.rows[index];
+        let receipts = lives[row.asset].apply(monitor, row);
+        let replayed = Replayed {
+            row,
+            name: &history.assets[row.asset],
+            asset: &lives[row.asset].asset,
+            receipts: &receipts,
+        };
+        waiting.insert(index, describe(replayed));
+        while let Some(description) = waiting.remove(&emitted) {
+            emit(description)?;
+            emitted += 1;
+        }
+    }
+    Ok(())
+}
+
+#[derive(Clone)]
+struct Life {
+    asset: Asset,
+    /// When it failed, if no event has followed.
+    failed_at: Option<Stamp>,
+}
+
+impl Life {
+    fn apply(&mut self, monitor: &Monitor, row: &Row) -> Vec<Receipt> {
+        let (model, mut receipts) = (monitor.model(), Vec::new());
+        // A file records lives, and often leaves out the replacement between them.
+        if !row.reading.is_empty()
+            && self.failed_at.take_if(|failed_at| *failed_at < row.time).is_some()
+        {
+            receipts.push(self.asset.renew(monitor, row.time));
+        }
+        let has_reading = !row.reading.is_empty() || !row.reading.unusable.is_empty();
+        let bodies = has_reading
+            .then(|| Body::Reading(row.reading.clone()))
+            .into_iter()
+            .chain(row.event.map(Body::Event));
+        for body in bodies {
+            receipts.push(self.asset.receive(
+                monitor,
+                &Message { time: Some(row.time), body },
+                Source::File,
+            ));
+        }
+        match row.event {
+            Some(Event::State(state)) => {
+                let ends_life = model.states[state] == "failed"
+                    || model.failure[state] && model.announced[state];
+                self.failed_at = ends_life.then_some(row.time);
+            }
+            Some(Event::Action(action)) if model.alters_wear(action) => self.failed_at = None,
+            _ => {}
+        }
+        receipts
+    }
+}

@@ -1,0 +1,97 @@
+//! Numbers as spreadsheets write them: with a decimal point or a decimal comma, and perhaps grouped digits.
+
+use std::borrow::Cow;
+
+use super::Problem;
+
+const GROUPING: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '’'];
+
+/// Works out a file's decimal mark from the numbers that leave no doubt.
+pub(super) struct Numbers {
+    decimal_comma: Option<bool>,
+    /// The first number of each kind, and its line.
+    with_point: Option<(usize, String)>,
+    with_comma: Option<(usize, String)>,
+    doubtful_point: Option<(usize, String)>,
+    doubtful_comma: Option<(usize, String)>,
+}
+
+impl Numbers {
+    pub(super) fn new(decimal_comma: Option<bool>) -> Self {
+        Self {
+            decimal_comma,
+            with_point: None,
+            with_comma: None,
+            doubtful_point: None,
+            doubtful_comma: None,
+        }
+    }
+
+    pub(super) fn study(&mut self, line: usize, cell: &str) {
+        let Some(last) = cell.rfind(['.', ',']) else { return };
+        let is_comma = cell.as_bytes()[last] == b',';
+        let (as_decimal, as_group) = (rewritten(cell, is_comma), rewritten(cell, !is_comma));
+        let slot = match (as_decimal.is_some(), as_group.is_some(), is_comma) {
+            (false, false, _) => return,
+            (true, true, true) => &mut self.doubtful_comma,
+            (true, true, false) => &mut self.doubtful_point,
+            (decimal, _, is_comma) if decimal == is_comma => &mut self.with_comma,
+            _ => &mut self.with_point,
+        };
+        slot.get_or_insert_with(|| (line, cell.to_owned()));
+    }
+
+    pub(super) fn conclude(&mut self, delimiter: u8) -> Result<(), Problem> {
+        const FIX: &str = "say which with --decimal point or --decimal comma";
+        if self.decimal_comma.is_some() {
+            return Ok(());
+        }
+        self.decimal_comma = Some(
+            match (&self.with_point, &self.with_comma, &self.doubtful_comma) {
+                (Some((first, point)), Some((line, comma)), _) => {
+                    let message = format!(
+                        "`{comma}` has a decimal comma, but `{point}` on line {first} has a point; use one"
+                    );
+                    return Err((*line, message));
+                }
+                (Some(_), None, _) | (None, None, None) => false,
+                (None, Some(_), _) => true,
+                // Spreadsheets use semicolons exactly where the comma is the decimal mark.
+                (None, None, Some(_)) if delimiter == b';' && self.doubtful_point.is_none() => true,
+                (None, None, Some((line, text))) => {
+                    return Err((
+                        *line,
+                        format!("the comma in `{text}` may mark decimals or thousands; {FIX}"),
+                    ));
+                }
+            },
+        );
+        Ok(())
+    }
+
+    /// The cell as Rust would write it; empty if it is no number.
+    pub(super) fn plain<'a>(&self, cell: &'a str) -> Cow<'a, str> {
+        rewritten(cell, self.decimal_comma == Some(true)).unwrap_or_default()
+    }
+}
+
+/// `cell` with a decimal point and no grouping, if it is a well-formed number under that decimal mark.
+fn rewritten(cell: &str, decimal_comma: bool) -> Option<Cow<'_, str>> {
+    let (mark, other) = if decimal_comma { (',', '.') } else { ('.', ',') };
+    if !decimal_comma && cell.parse::<f64>().is_ok() {
+        return Some(Cow::Borrowed(cell));
+    }
+    let cell = cell.replace('−', "-");
+    let (whole, fraction) = cell.split_once(mark).unwrap_or((&cell, ""));
+    let groups: Vec<&str> = whole.split(|c| c == other || GROUPING.contains(&c)).collect();
+    let lead = groups[0].trim_start_matches(['-', '+']);
+    let grouped = (1..=3).contains(&lead.len())
+        && !lead.starts_with('0')
+        && groups[1..].iter().all(|group| group.len() == 3);
+    let plain = if fraction.is_empty() {
+        groups.concat()
+    } else {
+        format!("{}.{fraction}", groups.concat())
+    };
+    ((groups.len() == 1 || grouped) && plain.parse::<f64>().is_ok()).then_some(Cow::Owned(plain))
+}

@@ -1,0 +1,166 @@
+//! From bytes to readings and events: MQTT topics and payloads, and history files.
+
+mod history;
+mod payload;
+mod topic;
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+pub(crate) use history::{DateOrder, History, HistoryOptions, Row};
+pub(crate) use payload::{MOST_PAYLOAD_BYTES, decode_event, decode_reading};
+pub(crate) use topic::{TopicPattern, check_level};
+
+use crate::model::Model;
+use crate::time::Stamp;
+
+/// A value or `None` for each of a model's channels.
+pub(crate) type Values = SmallVec<[Option<f64>; 4]>;
+
+/// Something said about one asset.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Message {
+    /// Its own stamp, if it has one.
+    pub(crate) time: Option<Stamp>,
+    pub(crate) body: Body,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum Body {
+    Reading(Reading),
+    Event(Event),
+}
+
+/// Every value here is one that the model admits.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Reading {
+    pub(crate) values: Values,
+    /// The channels that were given but unusable: null, not a number, out of range or impossible.
+    pub(crate) unusable: SmallVec<[usize; 2]>,
+}
+
+impl Reading {
+    pub(crate) fn empty(model: &Model) -> Self {
+        Self { values: Values::from_elem(None, model.channels.len()), unusable: SmallVec::new() }
+    }
+
+    /// Takes a channel's value from its text: a label, or a number.
+    fn set(&mut self, model: &Model, channel: usize, text: &str) {
+        let text = text.trim();
+        let value = match model.sensor_of(channel).law.labels() {
+            Some(labels) => label_position(labels, text).map(|position| position as f64),
+            None => text.parse().ok(),
+        };
+        self.values[channel] =
+            value.filter(|&value: &f64| value.is_finite() && model.admits(channel, value));
+        if self.values[channel].is_none() {
+            self.unusable.push(channel);
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.values.iter().all(Option::is_none)
+    }
+}
+
+/// Devices send the label "2" as `2` or `2.0`, and people type "Major" for "major".
+fn label_position(labels: &[String], text: &str) -> Option<usize> {
+    let same_number = || {
+        text.parse::<f64>()
+            .ok()
+            .and_then(|x| labels.iter().position(|label| label.parse() == Ok(x)))
+    };
+    position_ignoring_case(labels.iter().map(String::as_str), text).or_else(same_number)
+}
+
+/// The name that equals `text`, or else the only one that does when letter case is ignored.
+fn position_ignoring_case<'a>(
+    names: impl Iterator<Item = &'a str> + Clone,
+    text: &str,
+) -> Option<usize> {
+    names.clone().position(|name| name == text).or_else(|| {
+        let text = text.to_lowercase();
+        let mut alike = names.enumerate().filter(|(_, name)| name.to_lowercase() == text);
+        alike.next().filter(|_| alike.next().is_none()).map(|(position, _)| position)
+    })
+}
+
+/// What people report. Indices are into the model's actions and states.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Event {
+    Action(usize),
+    State(usize),
+    Done(usize),
+    /// In time units.
+    Age(f64),
+}
+
+impl Event {
+    /// An age is a number of time units, or a length of time such as "400d".
+    fn age(model: &Model, text: &str) -> Result<Self, String> {
+        match text.trim().parse::<f64>() {
+            Ok(age) if (0.0..1e15).contains(&age) => Ok(Self::Age(age)),
+            Ok(_) => Err("an age must be a number from 0 to 1e15".to_owned()),
+            Err(_) => crate::time::Span::parse(&crate::file::excerpt(text))
+                .map(|age| Self::Age(age.ratio_to(model.time_unit))),
+        }
+    }
+}
+
+/// Why a message or a value was not applied. Each is counted under its `label`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Reason {
+    Malformed,
+    TooLarge,
+    BadTime,
+    BadAsset,
+    UnknownTopic,
+    UnknownName,
+    Unusable,
+    Repeat,
+    Late,
+    Retained,
+    Held,
+    Unexpected,
+    AssetLimit,
+}
+
+impl Reason {
+    /// Every reason with its label and meaning, in the order of the variants.
+    pub(crate) const ALL: [(Self, &str, &str); 13] = [
+        (Self::Malformed, "malformed", "not a JSON object of the expected shape"),
+        (Self::TooLarge, "too_large", "larger than the payload limit"),
+        (Self::BadTime, "bad_time", "its time is unreadable"),
+        (Self::BadAsset, "bad_asset", "the asset's name is unusable"),
+        (Self::UnknownTopic, "unknown_topic", "no fleet reads this topic"),
+        (Self::UnknownName, "unknown_name", "the model has no such action or state"),
+        (Self::Unusable, "unusable", "no value that the model can use"),
+        (Self::Repeat, "repeat", "already applied"),
+        (Self::Late, "late", "older than what has been applied"),
+        (Self::Retained, "retained", "a retained message with no new stamp"),
+        (Self::Held, "held", "the asset is in an announced state until an action is reported"),
+        (Self::Unexpected, "unexpected", "it belongs to an action that has not been reported"),
+        (Self::AssetLimit, "asset_limit", "the fleet has reached max_assets"),
+    ];
+
+    pub(crate) fn label(self) -> &'static str {
+        Self::ALL[self as usize].1
+    }
+
+    pub(crate) fn meaning(self) -> &'static str {
+        Self::ALL[self as usize].2
+    }
+}
+
+/// A message that could not be decoded, and what a person needs to know to mend it.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Refusal {
+    pub(crate) reason: Reason,
+    pub(crate) detail: String,
+}
+
+impl Refusal {
+    pub(crate) fn new(reason: Reason, detail: impl Into<String>) -> Self {
+        Self { reason, detail: detail.into() }
+    }
+}

@@ -1,0 +1,133 @@
+//! Topics that name an asset in one of their levels.
+
+const MOST_LEVEL_BYTES: usize = 256;
+
+/// An MQTT topic filter in which one level, written `{asset}`, is the asset's name.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct TopicPattern {
+    /// With `+` for the asset.
+    filter: String,
+    asset_level: usize,
+}
+
+impl TopicPattern {
+    pub(crate) fn parse(pattern: &str) -> Result<Self, String> {
+        let mut levels: Vec<&str> = pattern.split('/').collect();
+        let asset_level = levels.iter().position(|&level| level == "{asset}");
+        let asset_level =
+            asset_level.ok_or("one whole level must be {asset}, as in \"plant/{asset}\"")?;
+        levels[asset_level] = "+";
+        for (index, &level) in levels.iter().enumerate() {
+            let wildcard = level == "+" || (level == "#" && index + 1 == levels.len());
+            if level.contains(['{', '}']) {
+                return Err(format!(
+                    "`{level}` cannot be filled in; use {{asset}} once, and + for a level to ignore"
+                ));
+            }
+            if !wildcard && level.contains(['+', '#']) {
+                return Err(format!(
+                    "`{level}` is not a valid level; + stands alone in a level, and # alone in the last"
+                ));
+            }
+        }
+        if levels[0] == "$share" {
+            return Err("a shared subscription would split an asset's readings among clients; remove $share".to_owned());
+        }
+        if pattern.len() > 4096 || pattern.contains(char::is_control) {
+            return Err("a topic must be one line of at most 4096 bytes".to_owned());
+        }
+        Ok(Self { filter: levels.join("/"), asset_level })
+    }
+
+    /// What to subscribe to.
+    pub(crate) fn filter(&self) -> &str {
+        &self.filter
+    }
+
+    /// The asset that `topic` names, if it matches.
+    pub(crate) fn asset_in<'t>(&self, topic: &'t str) -> Option<&'t str> {
+        let (mut levels, mut asset) = (topic.split('/'), None);
+        for (index, wanted) in self.filter.split('/').enumerate() {
+            if wanted == "#" {
+                return asset;
+            }
+            let level = levels.next().filter(|&level| wanted == "+" || wanted == level)?;
+            if index == self.asset_level {
+                asset = Some(level);
+            }
+        }
+        asset.filter(|_| levels.next().is_none())
+    }
+
+    /// Whether some topic matches both.
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        let (mut ours, mut theirs) = (self.filter.split('/'), other.filter.split('/'));
+        loop {
+            match (ours.next(), theirs.next()) {
+                (None, None) | (Some("#"), _) | (_, Some("#")) => return true,
+                (Some(a), Some(b)) if a == b || a == "+" || b == "+" => {}
+                _ => return false,
+            }
+        }
+    }
+}
+
+/// Whether `name` can stand as one level of a topic that we publish to.
+///
+/// A broker may drop the connection over a control character or a Unicode non-character.
+pub(crate) fn check_level(name: &str) -> Result<(), String> {
+    let non_character =
+        |c: char| ('\u{fdd0}'..='\u{fdef}').contains(&c) || c as u32 & 0xfffe == 0xfffe;
+    if name.is_empty() || name.len() > MOST_LEVEL_BYTES {
+        Err(format!("a name must be 1 to {MOST_LEVEL_BYTES} bytes long"))
+    } else if name
+        .contains(|c: char| matches!(c, '/' | '+' | '#') || c.is_control() || non_character(c))
+    {
+        Err("a name cannot hold /, +, # or a control character".to_owned())
+    } else {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_asset_is_taken_from_its_level() {
+        let pattern = TopicPattern::parse("site/+/{asset}/#").unwrap();
+        assert_eq!(pattern.filter(), "site/+/+/#");
+        assert_eq!(pattern.asset_in("site/a/pump-1"), Some("pump-1"));
+        assert_eq!(pattern.asset_in("site/a/pump-1/x/y"), Some("pump-1"));
+        assert_eq!(pattern.asset_in("site/a"), None);
+        assert_eq!(TopicPattern::parse("plant/{asset}").unwrap().asset_in("plant/a/b"), None);
+    }
+
+    #[test]
+    fn a_pattern_that_cannot_work_is_refused() {
+        for bad in [
+            "plant/+",
+            "plant/x{asset}",
+            "{asset}/{asset}",
+            "#/{asset}",
+            "a+/{asset}",
+            "$share/g/{asset}",
+        ] {
+            assert!(TopicPattern::parse(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn overlap_follows_the_wildcards() {
+        let status = TopicPattern::parse("wearwatch/f/{asset}/status").unwrap();
+        for (pattern, overlaps) in
+            [("+/{asset}/#", true), ("+/f/{asset}/+", true), ("wearwatch/f/{asset}/data", false)]
+        {
+            assert_eq!(
+                TopicPattern::parse(pattern).unwrap().overlaps(&status),
+                overlaps,
+                "{pattern}"
+            );
+        }
+    }
+}

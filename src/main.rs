@@ -1,0 +1,5 @@
+//! The `wearwatch` command.
+
+fn main() -> std::process::ExitCode {
+    wearwatch::cli::main()
+}

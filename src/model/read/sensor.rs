@@ -1,0 +1,231 @@
+//! The `[[sensors]]` tables.
+
+use std::ops::RangeInclusive;
+
+use nalgebra::{DMatrix, DVector};
+
+use super::{bounded_list, name, names, one_or_each, probabilities};
+use crate::file::{Fault, Node, Table};
+use crate::model::sensor::{Bell, Beta, Cloud};
+use crate::model::{Channel, Law, Pool, Sensor};
+
+const MOST_CHANNELS: usize = 256;
+const MOST_LABELS: usize = 1024;
+/// Payloads and history files use these for something else.
+const RESERVED: [&str; 3] = ["time", "asset", "event"];
+const EACH_STATE: &str = "state that is not announced";
+
+const COMMON_KEYS: &[&str] = &["kind", "after", "pool"];
+const GAUSSIAN_KEYS: &[&str] = &["name", "mean", "sd", "valid"];
+const CORRELATED_KEYS: &[&str] = &["names", "mean", "covariance", "valid"];
+const LOGNORMAL_KEYS: &[&str] = &["name", "log_mean", "log_sd", "valid"];
+const BETA_KEYS: &[&str] = &["name", "alpha", "beta", "valid"];
+const CATEGORICAL_KEYS: &[&str] = &["name", "labels", "probabilities"];
+
+/// Reads a sensor's distributions, given the names of the hidden states.
+type ReadLaw = fn(Table<'_>, &[&str]) -> Result<Law, Fault>;
+
+pub(super) fn sensors(
+    listed: Option<&Node>,
+    states: &[String],
+    hidden: &[usize],
+    actions: &[&str],
+) -> Result<(Vec<Sensor>, Vec<Channel>), Fault> {
+    let hidden: Vec<&str> = hidden.iter().map(|&state| states[state].as_str()).collect();
+    let (mut sensors, mut channels) = (Vec::new(), Vec::<Channel>::new());
+    for node in listed.map_or(Ok(&[][..]), Node::list)? {
+        let (table, read_law) = table_by_kind(node)?;
+        let law = read_law(table, &hidden)?;
+        let named_at =
+            table.get("names").map_or_else(|| table.require("name", "\"vibration\""), Ok)?;
+        let own_names = if named_at.key() == "names" {
+            names(named_at, MOST_CHANNELS)?
+        } else {
+            vec![name(named_at)?]
+        };
+        let ranges = valid_ranges(table.get("valid"), own_names.len())?;
+        let pool = pool(table.get("pool"), &law)?;
+        let first = channels.len();
+        for (name, valid) in own_names.into_iter().zip(ranges) {
+            if RESERVED.contains(&name.as_str()) {
+                return Err(named_at.fault(format!("a sensor cannot be named `{name}`; rename it")));
+            }
+            if channels.iter().any(|channel| channel.name == name) {
+                return Err(
+                    named_at.fault(format!("there are two sensors named `{name}`; rename one"))
+                );
+            }
+            channels.push(Channel { name, sensor: sensors.len(), valid, pool });
+        }
+        if channels.len() > MOST_CHANNELS {
+            return Err(
+                node.fault(format!("a model may have at most {MOST_CHANNELS} sensor values"))
+            );
+        }
+        let after = table.optional("after", |node| {
+            bounded_list(node, actions.len())?
+                .iter()
+                .map(|item| item.one_of("action", actions))
+                .collect()
+        })?;
+        sensors.push(Sensor { channels: first..channels.len(), law, after });
+    }
+    Ok((sensors, channels))
+}
+
+/// Checks the keys against the sensor's kind, so that a suggestion is one that fits it.
+fn table_by_kind(node: &Node) -> Result<(Table<'_>, ReadLaw), Fault> {
+    let entry =
+        |key: &str| node.entries().map(|entries| entries.iter().find(|entry| entry.key() == key));
+    let every_key =
+        [COMMON_KEYS, GAUSSIAN_KEYS, CORRELATED_KEYS, LOGNORMAL_KEYS, BETA_KEYS, CATEGORICAL_KEYS]
+            .concat();
+    let kind = entry("kind")?
+        .map_or_else(|| node.table(&every_key)?.require("kind", "\"gaussian\""), Ok)?;
+    let several = entry("names")?.or(entry("covariance")?).is_some();
+    let kinds: [(&str, (&[&str], ReadLaw)); 4] = [
+        (
+            "gaussian",
+            if several { (CORRELATED_KEYS, correlated) } else { (GAUSSIAN_KEYS, gaussian) },
+        ),
+        ("lognormal", (LOGNORMAL_KEYS, lognormal)),
+        ("beta", (BETA_KEYS, beta)),
+        ("categorical", (CATEGORICAL_KEYS, categorical)),
+    ];
+    let (keys, read_law) = kind.choice("kind of sensor", &kinds)?;
+    Ok((node.table(&[COMMON_KEYS, keys].concat())?, read_law))
+}
+
+fn by_state(
+    table: Table<'_>,
+    key: &str,
+    states: usize,
+    read: fn(&Node) -> Result<f64, Fault>,
+) -> Result<Vec<f64>, Fault> {
+    one_or_each(
+        table.require(key, &format!("[{}]", vec!["1"; states.min(8)].join(", ")))?,
+        states,
+        EACH_STATE,
+        read,
+    )
+}
+
+fn bells(
+    table: Table<'_>,
+    mean_key: &str,
+    sd_key: &str,
+    states: usize,
+) -> Result<Vec<Bell>, Fault> {
+    let means = by_state(table, mean_key, states, Node::number)?;
+    let sds = by_state(table, sd_key, states, Node::positive)?;
+    Ok(means.into_iter().zip(sds).map(|(mean, sd)| Bell::new(mean, sd)).collect())
+}
+
+fn gaussian(table: Table<'_>, hidden: &[&str]) -> Result<Law, Fault> {
+    bells(table, "mean", "sd", hidden.len()).map(Law::Gaussian)
+}
+
+fn lognormal(table: Table<'_>, hidden: &[&str]) -> Result<Law, Fault> {
+    bells(table, "log_mean", "log_sd", hidden.len()).map(Law::LogNormal)
+}
+
+fn beta(table: Table<'_>, hidden: &[&str]) -> Result<Law, Fault> {
+    let shape =
+        |node: &Node| node.number_where("from 0.001 to 100000", |x| (1e-3..=1e5).contains(&x));
+    let alphas = by_state(table, "alpha", hidden.len(), shape)?;
+    let betas = by_state(table, "beta", hidden.len(), shape)?;
+    Ok(Law::Beta(
+        alphas.into_iter().zip(betas).map(|(alpha, beta)| Beta::new(alpha, beta)).collect(),
+    ))
+}
+
+fn categorical(table: Table<'_>, hidden: &[&str]) -> Result<Law, Fault> {
+    let labels = names(table.require("labels", r#"["fine", "cracked"]"#)?, MOST_LABELS)?;
+    let rows = table
+        .require("probabilities", "[[0.9, 0.1], [0.2, 0.8]]")?
+        .list_of(hidden.len(), EACH_STATE)?;
+    let row = |(index, row): (usize, &Node)| {
+        probabilities(
+            row,
+            labels.len(),
+            "label",
+            &format!("row {} (`{}`) of `probabilities`", index + 1, hidden[index]),
+        )
+    };
+    Ok(Law::Categorical {
+        probabilities: rows.iter().enumerate().map(row).collect::<Result<_, _>>()?,
+        labels,
+    })
+}
+
+fn correlated(table: Table<'_>, hidden: &[&str]) -> Result<Law, Fault> {
+    let width =
+        bounded_list(table.require("names", r#"["temperature", "vibration"]"#)?, MOST_CHANNELS)?
+            .len();
+    let vector = |node: &Node| {
+        node.list_of(width, "name")?.iter().map(Node::number).collect::<Result<Vec<_>, _>>()
+    };
+    let means = table.require("mean", "[[60, 2], [75, 5]]")?.list_of(hidden.len(), EACH_STATE)?;
+    let given = table.require("covariance", "[[4, 0.1], [0.1, 1]]")?;
+    let is_shared = given
+        .list()?
+        .first()
+        .and_then(Node::as_list)
+        .and_then(<[Node]>::first)
+        .and_then(Node::as_list)
+        .is_none();
+    let matrices = if is_shared {
+        std::slice::from_ref(given)
+    } else {
+        given.list_of(hidden.len(), EACH_STATE)?
+    };
+
+    let mut clouds = Vec::new();
+    for ((mean, node), state) in means.iter().zip(matrices.iter().cycle()).zip(hidden) {
+        let rows =
+            node.list_of(width, "name")?.iter().map(vector).collect::<Result<Vec<_>, _>>()?;
+        let lopsided = |i: usize, j: usize| {
+            (rows[i][j] - rows[j][i]).abs() > 1e-4 * (rows[i][i] * rows[j][j]).abs().sqrt()
+        };
+        if let Some((i, j)) = (0..width)
+            .flat_map(|i| (0..i).map(move |j| (i + 1, j + 1)))
+            .find(|&(i, j)| lopsided(i - 1, j - 1))
+        {
+            return Err(node.fault(format!(
+                "the covariance of `{state}` is not symmetric; make row {i}, column {j} equal row {j}, column {i}"
+            )));
+        }
+        let covariance = DMatrix::from_fn(width, width, |i, j| rows[i][j].midpoint(rows[j][i]));
+        clouds.push(Cloud::new(DVector::from_vec(vector(mean)?), covariance).ok_or_else(|| {
+            node.fault(format!(
+                "the covariance of `{state}` is not positive definite; raise its diagonal, \
+                 or remove a sensor that is constant or copies another"
+            ))
+        })?);
+    }
+    Ok(Law::Correlated(clouds))
+}
+
+/// One `[least, most]` for all of a sensor's channels, or one for each.
+fn valid_ranges(node: Option<&Node>, channels: usize) -> Result<Vec<RangeInclusive<f64>>, Fault> {
+    let Some(node) = node else { return Ok(vec![f64::MIN..=f64::MAX; channels]) };
+    let range = |node: &Node| {
+        let Some([least, most]) = node.as_list() else {
+            return Err(node.mismatch("a range such as [0, 100]"));
+        };
+        let least = least.number_where("a number", |_| true)?;
+        Ok(least..=most.number_where("a range that ends above its start", |most| most > least)?)
+    };
+    match node.as_list().and_then(<[Node]>::first).and_then(Node::as_list) {
+        Some(_) => node.list_of(channels, "name")?.iter().map(range).collect(),
+        None => Ok(vec![range(node)?; channels]),
+    }
+}
+
+fn pool(node: Option<&Node>, law: &Law) -> Result<Pool, Fault> {
+    let for_numbers =
+        [("mean", Pool::Mean), ("last", Pool::Last), ("min", Pool::Min), ("max", Pool::Max)];
+    // Labels have an order but no mean.
+    let options = if law.labels().is_some() { &for_numbers[1..] } else { &for_numbers };
+    node.map_or(Ok(options[0].1), |node| node.choice("pool for this kind of sensor", options))
+}

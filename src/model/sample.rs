@@ -1,0 +1,108 @@
+//! Random draws from a model, for the solver's exploration and for simulated plants.
+
+use nalgebra::DVector;
+use rand::RngExt;
+use rand_distr::{Distribution, Open01, StandardNormal};
+
+use super::sensor::Bell;
+use super::{Law, Length, Model};
+
+/// A generator whose sequence for a seed is the same on every platform.
+pub(crate) type Random = rand::rngs::Xoshiro256PlusPlus;
+
+/// Draws from (index, probability) pairs that sum to 1.
+pub(crate) fn draw_index(
+    choices: impl IntoIterator<Item = (usize, f64)>,
+    random: &mut Random,
+) -> usize {
+    let (mut left, mut chosen) = (random.random::<f64>(), 0);
+    for (index, probability) in choices.into_iter().filter(|&(_, probability)| probability > 0.0) {
+        (chosen, left) = (index, left - probability);
+        if left < 0.0 {
+            break;
+        }
+    }
+    chosen
+}
+
+impl Model {
+    /// The state after `action`, and the time units that it took.
+    pub(crate) fn draw_step(
+        &self,
+        state: usize,
+        action: usize,
+        random: &mut Random,
+    ) -> (usize, f64) {
+        let action = &self.actions[action];
+        let next = draw_index(action.transition.row(state).iter().copied(), random);
+        (next, action.durations.laws()[action.durations.index(state, next)].draw(random))
+    }
+
+    /// What each channel shows in `state` after `action`. An announced state shows nothing.
+    pub(crate) fn draw_reading(
+        &self,
+        state: usize,
+        action: usize,
+        random: &mut Random,
+    ) -> Vec<Option<f64>> {
+        let mut values = vec![None; self.channels.len()];
+        if let Ok(hidden) = self.hidden.binary_search(&state) {
+            for sensor in self.sensors.iter().filter(|sensor| sensor.reports_after(action)) {
+                sensor.law.draw(hidden, random, &mut values[sensor.channels.clone()]);
+            }
+        }
+        values
+    }
+}
+
+impl Law {
+    fn draw(&self, hidden: usize, random: &mut Random, values: &mut [Option<f64>]) {
+        let mut from_bell =
+            |bell: &Bell| bell.mean + bell.sd * random.sample::<f64, _>(StandardNormal);
+        match self {
+            Self::Gaussian(states) => values[0] = Some(from_bell(&states[hidden])),
+            Self::LogNormal(states) => {
+                values[0] = Some(from_bell(&states[hidden]).clamp(-700.0, 700.0).exp())
+            }
+            Self::Beta(states) => {
+                let law = rand_distr::Beta::new(states[hidden].alpha, states[hidden].beta);
+                values[0] =
+                    Some(law.expect("a model's beta parameters are positive").sample(random));
+            }
+            Self::Categorical { probabilities, .. } => {
+                values[0] =
+                    Some(draw_index(probabilities[hidden].iter().copied().enumerate(), random)
+                        as f64);
+            }
+            Self::Correlated(states) => {
+                let noise =
+                    DVector::from_fn(values.len(), |_, _| random.sample::<f64, _>(StandardNormal));
+                let drawn = &states[hidden].mean + &states[hidden].factor * noise;
+                values.iter_mut().zip(&drawn).for_each(|(value, &x)| *value = Some(x));
+            }
+        }
+    }
+}
+
+impl Length {
+    fn draw(&self, random: &mut Random) -> f64 {
+        match self {
+            Self::Discrete(atoms) => {
+                atoms[draw_index(atoms.iter().map(|&(_, p)| p).enumerate(), random)].0
+            }
+            // The mean is not negative, so at least every second draw is kept.
+            Self::Gaussian { mean, sd } => loop {
+                let drawn = mean + sd * random.sample::<f64, _>(StandardNormal);
+                if drawn > 0.0 {
+                    break drawn;
+                }
+            },
+            Self::Weibull(law) => {
+                law.scale() * (-random.sample::<f64, _>(Open01).ln()).powf(1.0 / law.shape())
+            }
+            Self::Gamma(law) => rand_distr::Gamma::new(law.shape(), 1.0 / law.rate())
+                .expect("a model's gamma parameters are positive")
+                .sample(random),
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! What a sensor shows in each hidden state.
+
+use std::ops::{Range, RangeInclusive};
+
+use nalgebra::{DMatrix, DVector};
+use statrs::distribution::{ContinuousCDF, Normal};
+use statrs::function::beta::{beta_reg, ln_beta};
+
+/// A beta density may be infinite at 0 and 1, so those readings are moved this far inside.
+const EDGE: f64 = 1e-12;
+
+/// One or more channels that are independent of all others, given the state.
+#[derive(Debug)]
+pub(crate) struct Sensor {
+    pub(crate) channels: Range<usize>,
+    pub(crate) law: Law,
+    /// The only actions after which it reports; `None` for all.
+    pub(crate) after: Option<Vec<usize>>,
+}
+
+impl Sensor {
+    pub(crate) fn reports_after(&self, action: usize) -> bool {
+        self.after.as_ref().is_none_or(|actions| actions.contains(&action))
+    }
+}
+
+/// One named value of a reading. A label travels as its position in the sensor's list.
+#[derive(Debug)]
+pub(crate) struct Channel {
+    pub(crate) name: String,
+    pub(crate) sensor: usize,
+    pub(crate) valid: RangeInclusive<f64>,
+    pub(crate) pool: Pool,
+}
+
+/// How the values of one epoch become one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pool {
+    Mean,
+    Last,
+    Min,
+    Max,
+}
+
+/// A distribution for each hidden state.
+#[derive(Debug)]
+pub(crate) enum Law {
+    Gaussian(Vec<Bell>),
+    LogNormal(Vec<Bell>),
+    Beta(Vec<Beta>),
+    Categorical { labels: Vec<String>, probabilities: Vec<Vec<f64>> },
+    Correlated(Vec<Cloud>),
+}
+
+/// A Gaussian with its logarithm precomputed, since every reading needs it.
+#[derive(Debug)]
+pub(crate) struct Bell {
+    pub(super) mean: f64,
+    pub(super) sd: f64,
+    log_sd: f64,
+}
+
+impl Bell {
+    pub(super) fn new(mean: f64, sd: f64) -> Self {
+        Self { mean, sd, log_sd: sd.ln() }
+    }
+
+    fn log_density(&self, x: f64) -> f64 {
+        -0.5 * ((x - self.mean) / self.sd).powi(2) - self.log_sd
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Beta {
+    pub(super) alpha: f64,
+    pub(super) beta: f64,
+    log_scale: f64,
+}
+
+impl Beta {
+    pub(super) fn new(alpha: f64, beta: f64) -> Self {
+        Self { alpha, beta, log_scale: ln_beta(alpha, beta) }
+    }
+}
+
+/// A multivariate Gaussian.
+#[derive(Debug)]
+pub(crate) struct Cloud {
+    pub(super) mean: DVector<f64>,
+    covariance: DMatrix<f64>,
+    /// The Cholesky factor, and its inverse.
+    pub(super) factor: DMatrix<f64>,
+    whitener: DMatrix<f64>,
+    log_volume: f64,
+}
+
+impl Cloud {
+    /// `None` unless the covariance is positive definite.
+    pub(super) fn new(mean: DVector<f64>, covariance: DMatrix<f64>) -> Option<Self> {
+        let factor = covariance.clone().cholesky()?.unpack();
+        let whitener = factor.solve_lower_triangular(&DMatrix::identity(mean.len(), mean.len()))?;
+        let log_volume: f64 = factor.diagonal().iter().map(|d| d.ln()).sum();
+        log_volume.is_finite().then_some(Self { mean, covariance, factor, whitener, log_volume })
+    }
+
+    /// Missing values are marginalised out.
+    fn log_density(&self, values: &[Option<f64>]) -> f64 {
+        if values.iter().all(Option::is_some) {
+            return self.log_density_of(values.iter().flatten().copied());
+        }
+        let seen: Vec<usize> = (0..values.len()).filter(|&i| values[i].is_some()).collect();
+        Self::new(
+            self.mean.select_rows(&seen),
+            self.covariance.select_rows(&seen).select_columns(&seen),
+        )
+        .map_or(f64::NEG_INFINITY, |part| part.log_density_of(values.iter().flatten().copied()))
+    }
+
+    fn log_density_of(&self, values: impl Iterator<Item = f64> + Clone) -> f64 {
+        let whitened = |i: usize| -> f64 {
+            values
+                .clone()
+                .take(i + 1)
+                .enumerate()
+                .map(|(j, x)| self.whitener[(i, j)] * (x - self.mean[j]))
+                .sum()
+        };
+        // An overflow can give NaN, which `max` turns into "impossible".
+        (-0.5 * (0..self.mean.len()).map(|i| whitened(i).powi(2)).sum::<f64>() - self.log_volume)
+            .max(f64::NEG_INFINITY)
+    }
+}
+
+impl Law {
+    pub(crate) fn labels(&self) -> Option<&[String]> {
+        if let Self::Categorical { labels, .. } = self { Some(labels) } else { None }
+    }
+
+    /// Adds to each hidden state's entry of `logs` how well it explains `values`, up to a constant.
+    /// The values must have passed `can_give`.
+    pub(crate) fn add_log_likelihoods(&self, values: &[Option<f64>], logs: &mut [f64]) {
+        fn add<T>(logs: &mut [f64], states: &[T], explain: impl Fn(&T) -> f64) {
+            logs.iter_mut().zip(states).for_each(|(log, state)| *log += explain(state));
+        }
+        let Some(x) = values.iter().find_map(|value| *value) else { return };
+        match self {
+            Self::Gaussian(states) => add(logs, states, |bell| bell.log_density(x)),
+            Self::LogNormal(states) => {
+                let log_x = x.ln();
+                add(logs, states, |bell| bell.log_density(log_x));
+            }
+            Self::Beta(states) => {
+                let x = x.clamp(EDGE, 1.0 - EDGE);
+                let (log_x, log_rest) = (x.ln(), (-x).ln_1p());
+                add(logs, states, |s| {
+                    (s.alpha - 1.0) * log_x + (s.beta - 1.0) * log_rest - s.log_scale
+                });
+            }
+            Self::Categorical { probabilities, .. } => {
+                add(logs, probabilities, |row| row[x as usize].ln())
+            }
+            Self::Correlated(states) => add(logs, states, |cloud| cloud.log_density(values)),
+        }
+    }
+
+    /// Whether some state could give `x` on this sensor's channel number `offset`.
+    pub(super) fn can_give(&self, offset: usize, x: f64) -> bool {
+        match self {
+            Self::Gaussian(states) => states.iter().any(|bell| bell.log_density(x).is_finite()),
+            Self::LogNormal(states) => {
+                states.iter().any(|bell| bell.log_density(x.ln()).is_finite())
+            }
+            Self::Beta(states) if x == 0.0 => states.iter().any(|state| state.alpha <= 1.0),
+            Self::Beta(states) if x == 1.0 => states.iter().any(|state| state.beta <= 1.0),
+            Self::Beta(_) => (0.0..1.0).contains(&x),
+            Self::Categorical { probabilities, .. } => {
+                probabilities.iter().any(|row| row.get(x as usize).is_some_and(|&p| p > 0.0))
+            }
+            Self::Correlated(states) => states.iter().any(|s| {
+                ((x - s.mean[offset]).powi(2) / s.covariance[(offset, offset)]).is_finite()
+            }),
+        }
+    }
+
+    /// For a sensor of one number: an interval that holds all its mass, on the axis that `cumulative` uses.
+    pub(crate) fn span(&self) -> Option<(f64, f64)> {
+        match self {
+            Self::Gaussian(states) | Self::LogNormal(states) => states
+                .iter()
+                .map(|bell| (bell.mean - 9.0 * bell.sd, bell.mean + 9.0 * bell.sd))
+                .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))),
+            Self::Beta(_) => Some((0.0, 1.0)),
+            Self::Categorical { .. } | Self::Correlated(_) => None,
+        }
+    }
+
+    /// Each hidden state's distribution function at a point of `span`.
+    pub(crate) fn cumulative(&self, x: f64) -> Vec<f64> {
+        match self {
+            Self::Gaussian(states) | Self::LogNormal(states) => states
+                .iter()
+                .map(|bell| Normal::standard().cdf((x - bell.mean) / bell.sd))
+                .collect(),
+            Self::Beta(states) => {
+                states.iter().map(|state| beta_reg(state.alpha, state.beta, x)).collect()
+            }
+            Self::Categorical { .. } | Self::Correlated(_) => Vec::new(),
+        }
+    }
+}

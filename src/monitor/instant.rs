@@ -1,0 +1,101 @@
+//! Everything that was said about an asset with one stamp, applied in the order that the stream rules give it
+//! and not in the order that it came: streamed values, then events, each finding right after its action.
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::timeline::{Cursor, Moment, Timeline};
+use super::{Monitor, Notice};
+use crate::ingest::{Body, Event, Reason};
+use crate::model::Epoch;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Instant {
+    pub(super) moment: Moment,
+    /// (channel, value).
+    pub(super) values: SmallVec<[(usize, f64); 4]>,
+    pub(super) events: Vec<Event>,
+}
+
+/// What became of an instant's parts.
+#[derive(Default)]
+pub(super) struct Verdicts {
+    pub(super) refused_values: SmallVec<[(usize, Reason); 2]>,
+    pub(super) refused_events: Vec<(Event, Reason)>,
+    pub(super) notice: Option<Notice>,
+}
+
+impl Instant {
+    pub(super) fn new(moment: Moment) -> Self {
+        Self { moment, values: SmallVec::new(), events: Vec::new() }
+    }
+
+    /// Adds an event, or the values of a reading that `is_new` picks by channel.
+    pub(super) fn add(&mut self, body: &Body, is_new: impl Fn(usize) -> bool) {
+        match body {
+            Body::Event(event) => self.events.push(*event),
+            Body::Reading(reading) => {
+                let given = reading
+                    .values
+                    .iter()
+                    .enumerate()
+                    .filter_map(|(channel, value)| Some((channel, (*value)?)));
+                self.values.extend(given.filter(|&(channel, _)| is_new(channel)));
+            }
+        }
+    }
+
+    pub(super) fn apply(&self, monitor: &Monitor, line: &mut Timeline) -> Verdicts {
+        let (model, moment) = (monitor.model(), self.moment);
+        // More of a reading that was counted when its first part came.
+        let counted = moment.own
+            && (moment.at == line.newest_reading
+                || model.epoch == Epoch::Reading && moment.at < line.newest_reading);
+        let mut cursor = Cursor::new(monitor, line);
+        let mut verdicts = Verdicts::default();
+        for event in &self.events {
+            if let Event::Done(action) = event {
+                cursor.await_done(moment.at, *action);
+            }
+        }
+
+        let streams = |channel: usize| model.sensor_of(channel).reports_after(model.idle);
+        let streamed: SmallVec<[(usize, f64); 8]> =
+            self.values.iter().copied().filter(|&(c, _)| streams(c)).collect();
+        if !streamed.is_empty() {
+            match cursor.read(moment, &streamed) {
+                Ok(stray) => verdicts
+                    .refused_values
+                    .extend(stray.into_iter().map(|channel| (channel, Reason::Unexpected))),
+                Err(reason) => verdicts
+                    .refused_values
+                    .extend(streamed.iter().map(|&(channel, _)| (channel, reason))),
+            }
+        }
+
+        let events_before = |channel: usize| {
+            let gives = |event: &Event| matches!(event, Event::Action(a) | Event::Done(a) if model.sensor_of(channel).reports_after(*a));
+            self.events.iter().rposition(gives).map_or(0, |last| last + 1)
+        };
+        for position in 0..=self.events.len() {
+            for &(channel, value) in
+                self.values.iter().filter(|&&(c, _)| !streams(c) && events_before(c) == position)
+            {
+                if let Err(reason) = cursor.find(moment, channel, value) {
+                    verdicts.refused_values.push((channel, reason));
+                }
+            }
+            if let Some(&event) = self.events.get(position)
+                && let Err(reason) = cursor.report(moment, event)
+            {
+                verdicts.refused_events.push((event, reason));
+            }
+        }
+        verdicts.notice = cursor.notice;
+        if verdicts.refused_values.len() < self.values.len() {
+            line.readings += u64::from(!counted);
+            line.last_reading = line.last_reading.max(moment.at);
+        }
+        verdicts
+    }
+}

@@ -1,0 +1,119 @@
+//! One asset's state machine: the stream rules of docs/stream-rules.md, with no clock and no I/O.
+//!
+//! A `Monitor` holds what a fleet shares and an `Asset` what one machine has. Time is always an argument,
+//! so the same stamped messages in the same order give the same beliefs, live or replayed.
+
+mod alerts;
+mod asset;
+mod instant;
+mod pooled;
+mod status;
+#[cfg(test)]
+mod tests;
+mod timeline;
+mod translate;
+
+use smallvec::SmallVec;
+
+pub(crate) use alerts::{AlertChange, Resolution};
+pub(crate) use asset::Asset;
+pub(crate) use status::Notice;
+pub(crate) use translate::Layout;
+
+use crate::belief::{Belief, Silence};
+use crate::forecast::LifeTable;
+use crate::ingest::Reason;
+use crate::model::Model;
+use crate::policy::Policy;
+use crate::time::{Span, Stamp};
+
+/// By default an alert outlasts its advice by this many idle epochs.
+const RESOLVE_AFTER_EPOCHS: f64 = 3.0;
+
+/// A fleet's choices about how its assets are followed.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Settings {
+    pub(crate) first_seen: FirstSeen,
+    /// How long advice must stay away before its alert resolves.
+    pub(crate) resolve_after: Option<Span>,
+}
+
+/// What to assume about an asset that has not been seen before.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum FirstSeen {
+    /// It is new: the model's `start`
+    #[default]
+    Start,
+    /// It is somewhere in its life
+    Unknown,
+}
+
+#[derive(Debug)]
+pub(crate) struct Monitor {
+    pub(crate) fleet: String,
+    pub(crate) policy: Policy,
+    first_belief: Belief,
+    resolve_after: Span,
+    silence: Silence,
+    life: Option<LifeTable>,
+}
+
+/// How a message came.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Source {
+    /// Stamps in a file are taken as they are.
+    File,
+    Wire {
+        now: Now,
+        retained: bool,
+    },
+}
+
+/// The daemon's two clocks.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Now {
+    pub(crate) wall: Stamp,
+    /// Whether `wall` can be believed.
+    pub(crate) trusted: bool,
+    /// All the time that the daemon has spent subscribed and caught up.
+    pub(crate) watched: Span,
+}
+
+/// What a message, or the passing of time, did.
+#[derive(Debug, Default)]
+pub(crate) struct Receipt {
+    /// Why nothing of the message was applied.
+    pub(crate) dropped: Option<Reason>,
+    /// The channels whose values were not applied.
+    pub(crate) values_dropped: SmallVec<[(usize, Reason); 2]>,
+    pub(crate) wrong_stamp: bool,
+    pub(crate) notice: Option<Notice>,
+    pub(crate) alerts: Vec<AlertChange>,
+    /// Whether the asset must be stored again.
+    pub(crate) must_store: bool,
+    pub(crate) status_changed: bool,
+    /// Whether the advice or the work in progress changed, which is news that should not wait.
+    pub(crate) advice_changed: bool,
+}
+
+impl Monitor {
+    pub(crate) fn new(fleet: &str, policy: Policy, settings: Settings) -> Self {
+        let model = &policy.model;
+        let default_hold = || model.time_unit.times(RESOLVE_AFTER_EPOCHS * model.idle_epoch());
+        Self {
+            fleet: fleet.to_owned(),
+            first_belief: match settings.first_seen {
+                FirstSeen::Start => Belief::new_asset(model),
+                FirstSeen::Unknown => Belief::in_service(model),
+            },
+            resolve_after: settings.resolve_after.unwrap_or_else(default_hold),
+            silence: Silence::new(),
+            life: LifeTable::new(model),
+            policy,
+        }
+    }
+
+    pub(crate) fn model(&self) -> &Model {
+        &self.policy.model
+    }
+}

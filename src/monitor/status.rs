@@ -1,0 +1,217 @@
+//! The status and the alert as the outside world sees them: the same on MQTT, over HTTP and from `replay`.
+
+use serde::{Deserialize, Serialize, Serializer};
+use sha2::{Digest, Sha256};
+
+use super::{AlertChange, Asset, Monitor, Resolution};
+use crate::forecast::RemainingLife;
+use crate::policy::{Advice, in_order};
+use crate::time::{Stamp, as_text};
+
+/// Something about the newest message that a person should look into.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Notice {
+    Held,
+    RuledOut,
+    Contradictory,
+    DurationImpossible,
+}
+
+impl Notice {
+    /// Every notice with its label and meaning, in the order of the variants.
+    pub(crate) const ALL: [(Self, &str, &str); 4] = [
+        (
+            Self::Held,
+            "held",
+            "readings keep coming in an announced state; report the action that ended it",
+        ),
+        (
+            Self::RuledOut,
+            "ruled_out",
+            "only states that were ruled out explain the reading; was some work not reported?",
+        ),
+        (
+            Self::Contradictory,
+            "contradictory",
+            "no state explains all of the reading's values together, so it was not weighed",
+        ),
+        (
+            Self::DurationImpossible,
+            "duration_impossible",
+            "no state explains how long the action took, so that was not weighed",
+        ),
+    ];
+
+    pub(crate) fn label(self) -> &'static str {
+        Self::ALL[self as usize].1
+    }
+
+    pub(crate) fn meaning(self) -> &'static str {
+        Self::ALL[self as usize].2
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Status<'a> {
+    pub(crate) fleet: &'a str,
+    pub(crate) asset: &'a str,
+    #[serde(serialize_with = "as_text")]
+    pub(crate) time: Stamp,
+    pub(crate) readings: u64,
+    #[serde(serialize_with = "in_order")]
+    pub(crate) belief: Vec<(&'a str, f64)>,
+    #[serde(flatten)]
+    pub(crate) advice: Advice<'a>,
+    pub(crate) remaining_life: Option<RemainingLife>,
+    pub(crate) in_progress: Option<&'a str>,
+    pub(crate) alerts: Vec<OpenAlert<'a>>,
+    #[serde(serialize_with = "explained")]
+    pub(crate) notice: Option<Notice>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct OpenAlert<'a> {
+    pub(crate) action: &'a str,
+    #[serde(serialize_with = "as_text")]
+    since: Stamp,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Alert<'a> {
+    /// The same when it fires, when it resolves, and when either is sent again.
+    id: String,
+    fleet: &'a str,
+    pub(crate) asset: &'a str,
+    #[serde(serialize_with = "as_text")]
+    pub(crate) time: Stamp,
+    pub(crate) status: &'static str,
+    action: &'a str,
+    #[serde(serialize_with = "as_text")]
+    since: Stamp,
+    reason: Option<Resolution>,
+    pub(crate) message: String,
+    #[serde(serialize_with = "in_order")]
+    belief: Vec<(&'a str, f64)>,
+    #[serde(serialize_with = "in_order")]
+    action_values: Vec<(&'a str, f64)>,
+    remaining_life: Option<RemainingLife>,
+}
+
+fn explained<S: Serializer>(notice: &Option<Notice>, serializer: S) -> Result<S::Ok, S::Error> {
+    match notice {
+        Some(notice) => {
+            serializer.collect_map([("kind", notice.label()), ("message", notice.meaning())])
+        }
+        None => serializer.serialize_none(),
+    }
+}
+
+impl Status<'_> {
+    /// The most probable state and its probability.
+    pub(crate) fn likeliest(&self) -> (&str, f64) {
+        self.belief.iter().copied().max_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default()
+    }
+}
+
+impl Asset {
+    pub(crate) fn status<'a>(&self, monitor: &'a Monitor, name: &'a str) -> Status<'a> {
+        let model = monitor.model();
+        let action = |index: usize| model.actions[index].name.as_str();
+        Status {
+            fleet: &monitor.fleet,
+            asset: name,
+            time: self.time(),
+            readings: self.current.readings,
+            belief: model.states().zip(self.belief().iter().copied()).collect(),
+            advice: monitor.policy.advice(self.belief()),
+            remaining_life: monitor.life.as_ref().map(|life| life.remaining_life(self.belief())),
+            in_progress: self.view.in_progress.map(action),
+            alerts: self
+                .record
+                .alerts
+                .open
+                .iter()
+                .map(|a| OpenAlert { action: action(a.action), since: a.since })
+                .collect(),
+            notice: self.record.notice,
+        }
+    }
+
+    pub(crate) fn alert<'a>(
+        &self,
+        monitor: &'a Monitor,
+        name: &'a str,
+        change: &AlertChange,
+    ) -> Alert<'a> {
+        let (model, status) = (monitor.model(), self.status(monitor, name));
+        let action = &model.actions[change.alert.action].name;
+        let message = match change.resolution {
+            Some(Resolution::WorkReported) => {
+                format!("{name}: work was reported, so `{action}` is no longer due")
+            }
+            Some(Resolution::AdviceCleared) => format!("{name}: `{action}` is no longer advised"),
+            Some(Resolution::NewLife) => {
+                format!("{name}: a new life has begun, so `{action}` is no longer due")
+            }
+            None => {
+                let (state, probability) = status.likeliest();
+                let mean =
+                    status.remaining_life.and_then(|life| life.mean).filter(|&mean| mean > 0.0);
+                let outlook = mean.map(|mean| {
+                    format!("; left alone it fails in about {}", model.time_unit.times(mean))
+                });
+                format!(
+                    "{name}: {action} now. It is {state} ({:.0}% likely){}",
+                    100.0 * probability,
+                    outlook.unwrap_or_default()
+                )
+            }
+        };
+        let identity =
+            format!("{}/{name}/{}/{}", monitor.fleet, change.alert.serial, change.alert.since);
+        Alert {
+            id: Sha256::digest(identity)[..12].iter().map(|byte| format!("{byte:02x}")).collect(),
+            fleet: &monitor.fleet,
+            asset: name,
+            time: change.time,
+            status: if change.resolution.is_some() { "resolved" } else { "firing" },
+            action,
+            since: change.alert.since,
+            reason: change.resolution,
+            message,
+            belief: status.belief,
+            action_values: status.advice.action_values,
+            remaining_life: status.remaining_life,
+        }
+    }
+
+    pub(crate) fn belief(&self) -> &[f64] {
+        &self.view.belief
+    }
+
+    /// The advised action.
+    pub(crate) fn advice(&self) -> usize {
+        self.view.advice
+    }
+
+    pub(crate) fn open_alerts(&self) -> usize {
+        self.record.alerts.open.len()
+    }
+
+    /// The time of the newest reading that was applied.
+    pub(crate) fn last_reading(&self) -> Option<Stamp> {
+        Some(self.current.last_reading).filter(|&at| at != Stamp::NEVER)
+    }
+
+    /// Sorts the assets that most need attention first: open alerts, then the shortest remaining life.
+    pub(crate) fn urgency(&self, monitor: &Monitor) -> (bool, u64) {
+        (
+            self.open_alerts() == 0,
+            self.mean_life_seconds(monitor).map_or(u64::MAX, |seconds| seconds as u64),
+        )
+    }
+
+    pub(crate) fn mean_life_seconds(&self, monitor: &Monitor) -> Option<f64> {
+        Some(monitor.life.as_ref()?.mean(self.belief())? * monitor.model().time_unit.as_seconds())
+    }
+}

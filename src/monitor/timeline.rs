@@ -1,0 +1,422 @@
+//! Epochs: when a transition is applied and which values are weighed with it.
+//!
+//! A timeline only moves forward. What reaches it out of order takes effect at the point it has reached.
+
+use serde::{Deserialize, Serialize};
+
+use super::pooled::Pooled;
+use super::{Monitor, Notice};
+use crate::belief::{Belief, Elapsed, Fit};
+use crate::ingest::{Event, Reason};
+use crate::model::{Epoch, Model};
+use crate::time::{Span, Stamp};
+
+/// Idle epochs whose length depends on the belief are walked this far; after that the length is held.
+const MOST_EPOCHS_WALKED: usize = 1000;
+const TICK: Span = Span::nanos(1);
+
+/// When something happened.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct Moment {
+    pub(super) at: Stamp,
+    /// False if the message had no usable stamp and was lent one.
+    pub(super) own: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Timeline {
+    /// The point reached; `NEVER` before the asset has started.
+    pub(super) now: Stamp,
+    /// The belief after the last transition.
+    pub(super) base: Belief,
+    /// What has been seen of that state. It is kept, so that more of the same reading can join it.
+    pub(super) seen: Pooled,
+    /// `base` weighed with `seen`.
+    pub(super) belief: Belief,
+    pub(super) epoch: OpenEpoch,
+    /// Under a clock, the open epoch's values. They are weighed when it closes.
+    pub(super) pooled: Pooled,
+    /// The last action reported, to which a finding or a `done` belongs.
+    pub(super) reported: Option<usize>,
+    /// The channels that have given a finding for it.
+    pub(super) found: Vec<usize>,
+    pub(super) readings: u64,
+    pub(super) last_reading: Stamp,
+    /// The own stamps of the newest reading, the newest event, and the newest event that changed the asset.
+    pub(super) newest_reading: Stamp,
+    pub(super) newest_event: Stamp,
+    pub(super) changed_at: Stamp,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct OpenEpoch {
+    pub(super) action: usize,
+    /// Whether an event named the action, or it is merely idle.
+    pub(super) reported: bool,
+    /// Whether its transition has been applied already, because a finding or a `done` came first.
+    pub(super) spent: bool,
+    pub(super) start: Stamp,
+    /// Inclusive. Only a clock ends an epoch by it.
+    pub(super) end: Stamp,
+    /// How long before `start` the action really began, if it was reported late.
+    pub(super) head_start: Span,
+}
+
+/// A timeline being moved, and the last thing on the way that people should hear of.
+pub(super) struct Cursor<'a> {
+    pub(super) monitor: &'a Monitor,
+    pub(super) line: &'a mut Timeline,
+    pub(super) notice: Option<Notice>,
+}
+
+impl Timeline {
+    pub(super) fn new(model: &Model, belief: &Belief) -> Self {
+        let never = Stamp::NEVER;
+        Self {
+            now: never,
+            base: belief.clone(),
+            seen: Pooled::default(),
+            belief: belief.clone(),
+            epoch: OpenEpoch {
+                action: model.idle,
+                reported: false,
+                spent: false,
+                start: never,
+                end: never,
+                head_start: Span::ZERO,
+            },
+            pooled: Pooled::default(),
+            reported: None,
+            found: Vec::new(),
+            readings: 0,
+            last_reading: never,
+            newest_reading: never,
+            newest_event: never,
+            changed_at: never,
+        }
+    }
+
+    pub(super) fn has_started(&self) -> bool {
+        self.now != Stamp::NEVER
+    }
+
+    /// The reported action whose outcome is still to come.
+    pub(super) fn in_progress(&self, model: &Model) -> Option<usize> {
+        Some(self.epoch.action)
+            .filter(|&action| self.epoch.reported && !self.epoch.spent && action != model.idle)
+    }
+
+    /// Whether the asset is in an announced state that no reported action is taking it out of.
+    pub(super) fn is_held(&self, model: &Model) -> bool {
+        self.belief.announced(model).is_some_and(|state| {
+            let leaves = model.actions[self.epoch.action]
+                .transition
+                .row(state)
+                .iter()
+                .any(|&(to, _)| !model.announced[to]);
+            !(self.epoch.reported && !self.epoch.spent && leaves)
+        })
+    }
+
+    /// Moves everything in time, when the asset turns out to run on another clock than the one it was lent.
+    pub(super) fn shift(&mut self, by: Span) {
+        if self.has_started() {
+            (self.now, self.epoch.start, self.epoch.end) =
+                (self.now + by, self.epoch.start + by, self.epoch.end + by);
+        }
+    }
+}
+
+impl<'a> Cursor<'a> {
+    pub(super) fn new(monitor: &'a Monitor, line: &'a mut Timeline) -> Self {
+        Self { monitor, line, notice: None }
+    }
+
+    pub(super) fn model(&self) -> &'a Model {
+        self.monitor.model()
+    }
+
+    /// Moves to `at`, starting the asset if need be. An epoch that ends exactly then closes only if `inclusive`.
+    pub(super) fn reach(&mut self, at: Stamp, inclusive: bool) {
+        let model = self.model();
+        if !self.line.has_started() {
+            self.open(model.idle, false, at);
+        }
+        self.line.now = self.line.now.max(at);
+        let until = if inclusive { self.line.now } else { self.line.now + (Span::ZERO - TICK) };
+        let mut walked = 0;
+        while model.epoch == Epoch::Clock && self.line.epoch.end <= until {
+            self.close(Elapsed::Whole);
+            self.open(model.idle, false, self.line.epoch.end);
+            walked += 1;
+            if !model.actions[model.idle].durations.is_evidence() || walked > MOST_EPOCHS_WALKED {
+                self.skip_empty_epochs(until);
+            }
+        }
+    }
+
+    fn skip_empty_epochs(&mut self, until: Stamp) {
+        let OpenEpoch { start, end, .. } = self.line.epoch;
+        if end > until {
+            return;
+        }
+        let epochs = (until - start).count_of(end - start);
+        if !self.line.is_held(self.model()) {
+            self.monitor.silence.pass(self.model(), &mut self.line.belief, epochs);
+            self.settle();
+        }
+        let skipped = (end - start).repeated(epochs);
+        (self.line.epoch.start, self.line.epoch.end) = (start + skipped, end + skipped);
+    }
+
+    /// Applies values that sensors stream. Returns the channels that do not report after the action in force.
+    pub(super) fn read(
+        &mut self,
+        moment: Moment,
+        values: &[(usize, f64)],
+    ) -> Result<Vec<usize>, Reason> {
+        let model = self.model();
+        if moment.own && moment.at <= self.line.changed_at {
+            return Err(Reason::Late);
+        }
+        // Checked before time moves on, so that the report of the repair can still land where it belongs.
+        if self.line.is_held(model) {
+            self.notice = Some(Notice::Held);
+            return Err(Reason::Held);
+        }
+        let first = !self.line.has_started();
+        self.reach(moment.at, false);
+        let action = self.line.epoch.action;
+        let reports =
+            move |&(channel, _): &(usize, f64)| model.sensor_of(channel).reports_after(action);
+        if !values.iter().any(reports) {
+            return Err(Reason::Unexpected);
+        }
+        let joins = moment.own && moment.at <= self.line.newest_reading;
+        if moment.own {
+            self.line.newest_reading = self.line.newest_reading.max(moment.at);
+        }
+        let usable = values.iter().copied().filter(reports);
+        if model.epoch == Epoch::Clock && !first {
+            usable.for_each(|(channel, value)| self.line.pooled.add(model, channel, value));
+        } else {
+            let fit = if first || joins { Fit::Ordinary } else { self.end_with_reading(moment) };
+            usable.for_each(|(channel, value)| self.line.seen.add(model, channel, value));
+            self.weigh(fit);
+        }
+        Ok(values.iter().filter(|value| !reports(value)).map(|&(channel, _)| channel).collect())
+    }
+
+    /// Applies an inspection's finding. It describes the state that the action leaves, so that transition comes first.
+    pub(super) fn find(
+        &mut self,
+        moment: Moment,
+        channel: usize,
+        value: f64,
+    ) -> Result<(), Reason> {
+        let model = self.model();
+        let belongs =
+            self.line.reported.is_some_and(|action| model.sensor_of(channel).reports_after(action));
+        // A second finding corrects the first only while that has not been built on.
+        let already_counted = self.line.found.contains(&channel) && !self.line.seen.has(channel);
+        if !belongs || already_counted {
+            return Err(Reason::Unexpected);
+        }
+        if moment.own && moment.at < self.line.changed_at {
+            return Err(Reason::Late);
+        }
+        if self.line.is_held(model) {
+            self.notice = Some(Notice::Held);
+            return Err(Reason::Held);
+        }
+        self.reach(moment.at, false);
+        let fit = match model.epoch {
+            _ if !self.line.epoch.reported => Fit::Ordinary,
+            Epoch::Reading => self.end_with_reading(moment),
+            Epoch::Clock => self.spend(Elapsed::Whole),
+        };
+        self.line.seen.add(model, channel, value);
+        if !self.line.found.contains(&channel) {
+            self.line.found.push(channel);
+        }
+        self.weigh(fit);
+        Ok(())
+    }
+
+    pub(super) fn report(&mut self, moment: Moment, event: Event) -> Result<(), Reason> {
+        let model = self.model();
+        match event {
+            Event::Action(action) => self.begin(moment, action),
+            Event::Done(action) => self.finish(moment, action)?,
+            Event::State(state) => {
+                self.line.now = self.line.now.max(moment.at);
+                self.line.belief = Belief::certain(model, state);
+                self.settle();
+                self.line.pooled.clear();
+                self.line.reported = None;
+                self.open(model.idle, false, self.line.now);
+            }
+            Event::Age(_) if self.line.belief.announced(model).is_some() => {
+                return Err(Reason::Held);
+            }
+            Event::Age(age) => {
+                // A reading taken at this very moment is still evidence.
+                let keeps_reading = self.line.now == moment.at;
+                self.reach(moment.at, true);
+                self.line.base = Belief::aged(model, &self.monitor.silence, age);
+                if !keeps_reading {
+                    self.line.seen.clear();
+                }
+                self.weigh(Fit::Ordinary);
+            }
+        }
+        if moment.own {
+            self.line.newest_event = self.line.newest_event.max(moment.at);
+            let changes = match event {
+                Event::Action(action) => model.alters_wear(action),
+                Event::State(_) => true,
+                Event::Done(_) | Event::Age(_) => false,
+            };
+            if changes {
+                self.line.changed_at = self.line.changed_at.max(moment.at);
+            }
+        }
+        Ok(())
+    }
+
+    /// Lets an action of random length run on to `at`, because a `done` says that it ended then and not at its mean.
+    pub(super) fn await_done(&mut self, at: Stamp, action: usize) {
+        if self.line.epoch.action == action && self.model().actions[action].durations.is_random() {
+            self.line.epoch.end = self.line.epoch.end.max(at);
+        }
+    }
+
+    fn begin(&mut self, moment: Moment, action: usize) {
+        let model = self.model();
+        self.reach(moment.at, true);
+        let (now, cut) = (self.line.now, self.line.epoch);
+        match model.epoch {
+            // Work that was reported was done, however soon the next report follows. Only wear is prorated.
+            Epoch::Clock if cut.reported && model.alters_wear(cut.action) => {
+                self.close(Elapsed::Whole)
+            }
+            Epoch::Clock => self.close(Elapsed::Share(
+                (now - cut.start).ratio_to(cut.end - cut.start).clamp(0.0, 1.0),
+            )),
+            Epoch::Reading if cut.reported => self.close(Elapsed::Whole),
+            Epoch::Reading => {}
+        }
+        self.open(action, true, now);
+        self.line.epoch.head_start = now - moment.at;
+        self.line.reported = Some(action);
+        self.line.found.clear();
+        if self.expected_duration(action) == 0.0 {
+            self.close(Elapsed::Whole);
+            self.open(model.idle, false, now);
+        }
+    }
+
+    fn finish(&mut self, moment: Moment, action: usize) -> Result<(), Reason> {
+        let model = self.model();
+        let is_open = |line: &Timeline| line.has_started() && line.epoch.action == action;
+        if !is_open(self.line) && self.line.reported != Some(action) {
+            return Err(Reason::Unexpected);
+        }
+        self.reach(moment.at, false);
+        // Otherwise it has run its time already, and the `done` only confirms that.
+        if is_open(self.line) {
+            let took = self.took(moment);
+            if model.epoch == Epoch::Clock {
+                self.close(took);
+                self.open(model.idle, false, self.line.now);
+            } else {
+                self.spend(took);
+            }
+        }
+        Ok(())
+    }
+
+    fn began(&self) -> Stamp {
+        self.line.epoch.start + (Span::ZERO - self.line.epoch.head_start)
+    }
+
+    fn took(&self, moment: Moment) -> Elapsed {
+        Elapsed::Took((moment.at - self.began()).ratio_to(self.model().time_unit).max(0.0))
+    }
+
+    fn expected_duration(&self, action: usize) -> f64 {
+        let action = &self.model().actions[action];
+        if action.durations.is_evidence() {
+            action.expected_duration(&self.line.belief.probabilities())
+        } else {
+            action.mean_duration[0]
+        }
+    }
+
+    fn open(&mut self, action: usize, reported: bool, start: Stamp) {
+        let length = self.model().time_unit.times(self.expected_duration(action)).max(TICK);
+        self.line.epoch = OpenEpoch {
+            action,
+            reported,
+            spent: false,
+            start,
+            end: start + length,
+            head_start: Span::ZERO,
+        };
+    }
+
+    /// Where readings end epochs: applies the open one's transition and opens the next. The caller weighs.
+    fn end_with_reading(&mut self, moment: Moment) -> Fit {
+        let fit = self.spend(self.took(moment));
+        self.open(self.model().idle, false, self.line.now);
+        fit
+    }
+
+    /// Applies the open epoch's transition and weighs what it pooled.
+    fn close(&mut self, elapsed: Elapsed) {
+        let fit = self.spend(elapsed);
+        if !self.line.pooled.is_empty() && self.line.belief.announced(self.model()).is_none() {
+            self.settle();
+            std::mem::swap(&mut self.line.seen, &mut self.line.pooled);
+            self.weigh(fit);
+        }
+        self.line.pooled.clear();
+    }
+
+    /// Applies the open epoch's transition, unless that has been done.
+    fn spend(&mut self, elapsed: Elapsed) -> Fit {
+        let held = self.line.is_held(self.model());
+        if std::mem::replace(&mut self.line.epoch.spent, true) || held {
+            return Fit::Ordinary;
+        }
+        let fit = self.line.belief.advance(self.model(), self.line.epoch.action, elapsed);
+        self.settle();
+        if fit == Fit::Impossible {
+            self.notice = Some(Notice::DurationImpossible);
+        }
+        fit
+    }
+
+    /// Makes `belief` the new base.
+    fn settle(&mut self) {
+        self.line.base.clone_from(&self.line.belief);
+        self.line.seen.clear();
+    }
+
+    /// Recomputes `belief`. `transition` is how the last transition went: it may have left no hidden state.
+    fn weigh(&mut self, transition: Fit) {
+        let model = self.model();
+        if transition == Fit::RuledOut {
+            self.line.base = Belief::equal_odds(model);
+            self.notice = Some(Notice::RuledOut);
+        }
+        self.line.belief.clone_from(&self.line.base);
+        if !self.line.seen.is_empty() {
+            match self.line.belief.weigh(model, &self.line.seen.values()) {
+                Fit::Ordinary => {}
+                Fit::RuledOut => self.notice = Some(Notice::RuledOut),
+                Fit::Impossible => self.notice = Some(Notice::Contradictory),
+            }
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! An asset as bytes, and its way into a changed model.
+//!
+//! A record refers to states, actions, sensors and labels by position. The `Layout` stored beside it gives their names.
+
+use serde::{Deserialize, Serialize};
+
+use super::asset::Record;
+use super::pooled::Pooled;
+use super::timeline::Timeline;
+use super::{Asset, Monitor};
+use crate::ingest::Event;
+use crate::model::Model;
+use crate::time::{Span, Stamp};
+
+/// The first byte of a stored asset. Any change to `Record`, or to a type within it, needs a new one.
+const RECORD_VERSION: u8 = 1;
+
+/// The names behind a record's positions.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Layout {
+    pub(crate) fingerprint: String,
+    pub(crate) states: Vec<String>,
+    actions: Vec<String>,
+    /// Each channel's name and labels.
+    channels: Vec<(String, Option<Vec<String>>)>,
+}
+
+impl Layout {
+    pub(crate) fn of(model: &Model) -> Self {
+        let labels = |channel: usize| model.sensor_of(channel).law.labels().map(<[String]>::to_vec);
+        Self {
+            fingerprint: model.fingerprint.clone(),
+            states: model.states.clone(),
+            actions: model.actions().map(str::to_owned).collect(),
+            channels: model
+                .channels
+                .iter()
+                .enumerate()
+                .map(|(index, channel)| (channel.name.clone(), labels(index)))
+                .collect(),
+        }
+    }
+
+    fn action(&self, model: &Model, old: usize) -> Option<usize> {
+        model.action_named(self.actions.get(old)?)
+    }
+
+    fn channel(&self, model: &Model, old: usize) -> Option<usize> {
+        model.channel_named(&self.channels.get(old)?.0)
+    }
+
+    fn value(&self, model: &Model, (old, value): (usize, f64)) -> Option<(usize, f64)> {
+        let channel = self.channel(model, old)?;
+        let value = match (&self.channels[old].1, model.sensor_of(channel).law.labels()) {
+            (Some(before), Some(now)) => {
+                now.iter().position(|label| Some(label) == before.get(value as usize))? as f64
+            }
+            (None, None) => value,
+            _ => return None,
+        };
+        model.admits(channel, value).then_some((channel, value))
+    }
+
+    fn event(&self, model: &Model, event: Event) -> Option<Event> {
+        Some(match event {
+            Event::Action(old) => Event::Action(self.action(model, old)?),
+            Event::Done(old) => Event::Done(self.action(model, old)?),
+            Event::State(old) => Event::State(model.state_named(self.states.get(old)?)?),
+            Event::Age(age) => Event::Age(age),
+        })
+    }
+
+    fn pooled(&self, model: &Model, old: &Pooled) -> Pooled {
+        let mut pooled = Pooled::default();
+        for (channel, &(value, count)) in
+            old.0.iter().enumerate().filter(|(_, (_, count))| *count > 0)
+        {
+            if let Some((channel, value)) = self.value(model, (channel, value)) {
+                pooled.add(model, channel, value);
+                pooled.0[channel].1 = count;
+            }
+        }
+        pooled
+    }
+
+    /// Whatever the new model has no name for is left out. Under other states, the belief starts again.
+    fn translate(&self, monitor: &Monitor, record: &mut Record) {
+        let model = monitor.model();
+        let line: &mut Timeline = &mut record.settled;
+        (line.seen, line.pooled) =
+            (self.pooled(model, &line.seen), self.pooled(model, &line.pooled));
+        line.found =
+            line.found.iter().filter_map(|&channel| self.channel(model, channel)).collect();
+        line.reported = line.reported.and_then(|action| self.action(model, action));
+        let action = self.action(model, line.epoch.action).filter(|_| line.epoch.reported);
+        (line.epoch.action, line.epoch.reported) = (action.unwrap_or(model.idle), action.is_some());
+        if self.states != model.states {
+            let announced =
+                self.states.iter().zip(line.belief.probabilities()).filter(|(_, p)| *p == 1.0);
+            // A machine known to have failed has still failed.
+            let known = announced
+                .filter_map(|(name, _)| model.state_named(name))
+                .find(|&state| model.announced[state]);
+            line.base = known.map_or_else(
+                || monitor.first_belief.clone(),
+                |state| crate::belief::Belief::certain(model, state),
+            );
+            line.belief = line.base.clone();
+            line.seen.clear();
+        }
+        if let Some(instant) = &mut record.instant {
+            instant.values =
+                instant.values.iter().filter_map(|&value| self.value(model, value)).collect();
+            instant.events =
+                instant.events.iter().filter_map(|&event| self.event(model, event)).collect();
+        }
+        let mark = |name: &str| {
+            self.channels
+                .iter()
+                .position(|(old, _)| old == name)
+                .and_then(|old| record.marks.get(old))
+        };
+        record.marks = model
+            .channels
+            .iter()
+            .map(|channel| *mark(&channel.name).unwrap_or(&Stamp::NEVER))
+            .collect();
+        record.events = record
+            .events
+            .iter()
+            .filter_map(|&(at, event)| Some((at, self.event(model, event)?)))
+            .collect();
+        record.alerts.open.retain_mut(|alert| {
+            self.action(model, alert.action).map(|action| alert.action = action).is_some()
+        });
+    }
+}
+
+impl Asset {
+    pub(crate) fn to_bytes(&self) -> Vec<u8> {
+        postcard::to_extend(&self.record, vec![RECORD_VERSION])
+            .expect("a record holds only numbers and lists")
+    }
+
+    /// Reads a stored asset. `written_under` is its layout, if that is not the monitor's.
+    pub(crate) fn from_bytes(
+        monitor: &Monitor,
+        bytes: &[u8],
+        written_under: Option<&Layout>,
+        watched: Span,
+    ) -> Result<Self, String> {
+        let mut record: Record = match bytes.split_first() {
+            Some((&RECORD_VERSION, rest)) => {
+                postcard::from_bytes(rest).map_err(|error| error.to_string())?
+            }
+            other => {
+                return Err(format!(
+                    "record version {} is unknown",
+                    other.map_or(0, |(version, _)| *version)
+                ));
+            }
+        };
+        if let Some(layout) = written_under {
+            layout.translate(monitor, &mut record);
+        }
+        let model = monitor.model();
+        if record.settled.belief.states() != model.states.len()
+            || record.marks.len() != model.channels.len()
+        {
+            return Err("it does not fit its model".to_owned());
+        }
+        Ok(Self::from_record(monitor, record, watched))
+    }
+}

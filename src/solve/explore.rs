@@ -1,0 +1,84 @@
+//! Beliefs that the daemon can reach, found by simulation (Zhang and Revie, algorithms 1 and 3).
+//!
+//! The daemon goes where the best policy would not: advice is ignored, sensors fall silent, crews do other work,
+//! and an event can name any state. So the walks do all of that too.
+
+use rand::{RngExt, SeedableRng};
+use rand_distr::Exp1;
+
+use super::lower::Lower;
+use super::problem::{Sparse, sparse, tidied};
+use crate::belief::{Belief, Elapsed};
+use crate::model::{Model, Random, draw_index};
+
+/// Beliefs kept from one walk.
+const STOPS_PER_WALK: usize = 6;
+
+pub(super) struct Explorer<'a> {
+    model: &'a Model,
+    random: Random,
+    in_service: Belief,
+}
+
+impl<'a> Explorer<'a> {
+    pub(super) fn new(model: &'a Model, seed: u64) -> Self {
+        Self { model, random: Random::seed_from_u64(seed), in_service: Belief::in_service(model) }
+    }
+
+    /// At least `count` beliefs, new at each call.
+    pub(super) fn beliefs(&mut self, count: usize, lower: &Lower<'_>) -> Vec<Sparse> {
+        let mut found = Vec::new();
+        while found.len() < count {
+            self.walk(lower, &mut found);
+        }
+        found
+    }
+
+    fn walk(&mut self, lower: &Lower<'_>, found: &mut Vec<Sparse>) {
+        let (model, random) = (self.model, &mut self.random);
+        let mut belief = match random.random_range(0..6) {
+            0 | 1 => Belief::new_asset(model),
+            2 => self.in_service.clone(),
+            3 => Belief::certain(model, random.random_range(0..model.states.len())),
+            // Cubing favours the faces of the simplex, where real beliefs gather.
+            _ => Belief::from_weights(model.announced.iter().map(|&announced| {
+                if announced {
+                    0.0
+                } else {
+                    random.sample::<f64, _>(Exp1).powi(3) + f64::MIN_POSITIVE
+                }
+            })),
+        };
+        let mut state = draw_index(belief.probabilities().into_iter().enumerate(), random);
+        let (obedience, meddling) =
+            [(1.0, 0.0), (0.0, 0.0), (0.7, 0.1), (0.0, 1.0)][random.random_range(0..4)];
+        let reporting = [1.0, 1.0, 0.5, 0.0][random.random_range(0..4)];
+        // Wear may take two epochs or two hundred.
+        let stride = 1 << random.random_range(0..6);
+        for epoch in 0..STOPS_PER_WALK * stride {
+            let weights = sparse(&belief.probabilities());
+            if epoch % stride == 0 {
+                found.push(tidied(&weights));
+            }
+            let action = if random.random_bool(meddling) {
+                random.random_range(0..model.actions.len())
+            } else if model.announced[state] || random.random_bool(obedience) {
+                lower.action(&weights)
+            } else {
+                model.idle
+            };
+            let (next, took) = model.draw_step(state, action, random);
+            state = next;
+            if model.announced[state] {
+                belief = Belief::certain(model, state);
+                continue;
+            }
+            let mut values = model.draw_reading(state, action, random);
+            values
+                .iter_mut()
+                .for_each(|value| *value = value.filter(|_| random.random_bool(reporting)));
+            belief.advance(model, action, Elapsed::Took(took));
+            belief.weigh(model, &values);
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! Writes a belief as a mixture of beliefs whose values are bounded, as cheaply as it can.
+//!
+//! The optimal value is convex, so any such mixture bounds it from above. The best mixture solves a small linear
+//! programme, whose error falls with the square of the spacing of the points; that of the usual sawtooth falls
+//! only with the spacing. The sawtooth serves where a belief covers too many states for the programme.
+
+use super::problem::{Sparse, dot, total};
+use crate::policy::VectorSet;
+
+const MOST_STATES_FOR_PROGRAMME: usize = 32;
+const MOST_SAWTOOTH_PASSES: usize = 4;
+/// How much more of a state a mixture may use than the belief has. This is rounding, and the corners take it back.
+const OVERSHOOT: f64 = 1e-11;
+const LEAST_PIVOT: f64 = 1e-9;
+
+/// Points `0..states` are the corners: the beliefs that are certain of one state.
+pub(super) struct Hull<'a> {
+    beliefs: &'a [Sparse],
+    values: &'a [f64],
+    /// The states of the last belief asked about. What follows is kept for as long as they stay the same.
+    support: Vec<usize>,
+    /// By state: its position in `support`.
+    position: Vec<Option<usize>>,
+    /// The points within the support that lie below the corners' plane, and how far.
+    usable: Vec<(usize, f64)>,
+    programme: Option<Programme>,
+    pub(super) work: usize,
+}
+
+impl<'a> Hull<'a> {
+    pub(super) fn new(states: usize, beliefs: &'a [Sparse], values: &'a [f64]) -> Self {
+        Self {
+            beliefs,
+            values,
+            support: Vec::new(),
+            position: vec![None; states],
+            usable: Vec::new(),
+            programme: None,
+            work: 0,
+        }
+    }
+
+    /// Replaces `mixture` with (point, weight) pairs whose beliefs sum to `weights`.
+    pub(super) fn mix(&mut self, weights: &[(usize, f64)], mixture: &mut Sparse) {
+        mixture.clear();
+        if weights.len() == 1 {
+            return mixture.extend_from_slice(weights);
+        }
+        if !weights.iter().map(|&(state, _)| state).eq(self.support.iter().copied()) {
+            self.focus(weights);
+        }
+        let mass = total(weights);
+        let belief: Vec<f64> = weights.iter().map(|&(_, weight)| weight / mass).collect();
+        let mut left = belief.clone();
+        if !self.by_programme(&belief, &mut left, mixture) {
+            mixture.clear();
+            left = belief;
+            self.by_sawtooth(&mut left, mixture);
+        }
+        mixture.extend(self.support.iter().copied().zip(left).filter(|&(_, weight)| weight != 0.0));
+        mixture.iter_mut().for_each(|(_, weight)| *weight *= mass);
+    }
+
+    fn focus(&mut self, weights: &[(usize, f64)]) {
+        self.support.drain(..).for_each(|state| self.position[state] = None);
+        self.support.extend(weights.iter().map(|&(state, _)| state));
+        self.support
+            .iter()
+            .enumerate()
+            .for_each(|(index, &state)| self.position[state] = Some(index));
+        let within = |&point: &usize| {
+            self.beliefs[point].iter().all(|&(state, _)| self.position[state].is_some())
+        };
+        let depth =
+            |point: usize| (point, dot(&self.beliefs[point], self.values) - self.values[point]);
+        self.usable = (self.position.len()..self.beliefs.len())
+            .filter(within)
+            .map(depth)
+            .filter(|&(_, d)| d > 0.0)
+            .collect();
+        self.work += 8 * self.beliefs.len() + 8 * self.usable.len() * self.support.len();
+        self.programme = None;
+    }
+
+    /// A point's belief by position in the support.
+    fn local(&self, point: usize) -> impl Iterator<Item = (usize, f64)> {
+        self.beliefs[point].iter().filter_map(|&(state, p)| Some((self.position[state]?, p)))
+    }
+
+    fn by_programme(&mut self, belief: &[f64], left: &mut [f64], mixture: &mut Sparse) -> bool {
+        if self.support.len() > MOST_STATES_FOR_PROGRAMME || self.usable.is_empty() {
+            return false;
+        }
+        let mut programme = self.programme.take().unwrap_or_else(|| Programme::new(self));
+        let Some(solution) = programme.solve(belief, &mut self.work) else { return false };
+        for (column, weight) in solution.into_iter().filter(|&(_, weight)| weight > 0.0) {
+            if let Some(&(point, _)) = self.usable.get(column) {
+                self.local(point).for_each(|(index, p)| left[index] -= weight * p);
+                mixture.push((point, weight));
+            }
+        }
+        // A basis that has drifted is dropped, and the next belief starts afresh.
+        let sound = left.iter().all(|&weight| weight > -100.0 * OVERSHOOT);
+        self.programme = sound.then_some(programme);
+        sound
+    }
+
+    /// Takes as much as fits of the point that gains most, then does the same with what is left.
+    fn by_sawtooth(&mut self, left: &mut [f64], mixture: &mut Sparse) {
+        for _ in 0..MOST_SAWTOOTH_PASSES {
+            let (mut best, mut best_gain) = (None, 0.0);
+            'points: for &(point, depth) in &self.usable {
+                let mut weight = f64::INFINITY;
+                for (index, p) in self.local(point) {
+                    if left[index] < weight * p {
+                        weight = left[index] / p;
+                        if weight * depth <= best_gain {
+                            continue 'points;
+                        }
+                    }
+                }
+                (best, best_gain) = (Some((point, weight)), weight * depth);
+            }
+            self.work += 16 * self.usable.len();
+            let Some((point, weight)) = best else { return };
+            self.local(point)
+                .for_each(|(index, p)| left[index] = (left[index] - weight * p).max(0.0));
+            mixture.push((point, weight));
+        }
+    }
+}
+
+/// The dual simplex method: it walks along the facets of the hull until one lies under the belief.
+/// Successive beliefs are close, so it starts from the facet where the last walk ended.
+struct Programme {
+    /// The usable points, then the corners.
+    columns: VectorSet,
+    /// How far each column lies above the current facet's plane.
+    heights: Vec<f64>,
+    /// The columns that span the facet. `None` is a stand-in that the first walk replaces.
+    basis: Vec<Option<usize>>,
+    /// The inverse of the basis, by rows.
+    inverse: Vec<Vec<f64>>,
+    slopes: Vec<f64>,
+}
+
+impl Programme {
+    fn new(hull: &Hull<'_>) -> Self {
+        let size = hull.support.len();
+        let unit = |index: usize, value: f64| -> Vec<f64> {
+            (0..size).map(|i| if i == index { value } else { 0.0 }).collect()
+        };
+        let mut columns = VectorSet::new(size);
+        let mut dense = vec![0.0; size];
+        for &(point, _) in &hull.usable {
+            dense.fill(0.0);
+            hull.local(point).for_each(|(index, p)| dense[index] = p);
+            columns.push(&dense);
+        }
+        (0..size).for_each(|index| columns.push(&unit(index, 1.0)));
+        // The stand-ins are negated corners on a level plane under every point.
+        let deepest = hull.usable.iter().fold(0.0, |deepest, &(_, depth)| depth.max(deepest));
+        let depths =
+            hull.usable.iter().map(|&(_, depth)| depth).chain(std::iter::repeat_n(0.0, size));
+        Self {
+            columns,
+            heights: depths.map(|depth| deepest - depth).collect(),
+            basis: vec![None; size],
+            inverse: (0..size).map(|index| unit(index, -1.0)).collect(),
+            slopes: Vec::new(),
+        }
+    }
+
+    /// The (column, weight) pairs of the best mixture; `None` if rounding stalls the walk.
+    fn solve(&mut self, belief: &[f64], work: &mut usize) -> Option<Sparse> {
+        let times =
+            |row: &[f64], vector: &[f64]| row.iter().zip(vector).map(|(a, b)| a * b).sum::<f64>();
+        for _ in 0..20 * belief.len() {
+            let weights: Vec<f64> = self.inverse.iter().map(|row| times(row, belief)).collect();
+            let shortfall =
+                |i: usize| weights[i] / times(&self.inverse[i], &self.inverse[i]).sqrt();
+            let negative = (0..weights.len()).filter(|&i| weights[i] < -OVERSHOOT);
+            let Some(leaving) = negative.min_by(|&a, &b| shortfall(a).total_cmp(&shortfall(b)))
+            else {
+                return Some(
+                    self.basis
+                        .iter()
+                        .zip(weights)
+                        .filter_map(|(column, w)| Some(((*column)?, w)))
+                        .collect(),
+                );
+            };
+            let row: Sparse = self.inverse[leaving].iter().copied().enumerate().collect();
+            self.columns.products(&row, &mut self.slopes);
+            *work += (belief.len() + 8) * self.slopes.len() + 8 * belief.len().pow(2);
+
+            // Tilt the plane until it meets another column.
+            let least = LEAST_PIVOT * row.iter().fold(0.0, |top, (_, x)| x.abs().max(top));
+            let (mut entering, mut tilt) = (None, f64::MAX);
+            for (column, (&slope, &height)) in self.slopes.iter().zip(&self.heights).enumerate() {
+                if (slope < -least) & (height < -slope * tilt) {
+                    (entering, tilt) = (Some(column), height / -slope);
+                }
+            }
+            let entering = entering?;
+            self.heights
+                .iter_mut()
+                .zip(&self.slopes)
+                .for_each(|(height, slope)| *height = (*height + tilt * slope).max(0.0));
+
+            let column: Vec<f64> = self.columns.vector(entering).collect();
+            let pivot_row: Vec<f64> = row.iter().map(|(_, x)| x / self.slopes[entering]).collect();
+            for row in &mut self.inverse {
+                let factor = times(row, &column);
+                row.iter_mut().zip(&pivot_row).for_each(|(x, pivot)| *x -= factor * pivot);
+            }
+            self.inverse[leaving] = pivot_row;
+            self.basis[leaving] = Some(entering);
+        }
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_mixture_is_the_lowest_one_and_adds_up() {
+        let beliefs = [
+            vec![(0, 1.0)],
+            vec![(1, 1.0)],
+            vec![(0, 0.75), (1, 0.25)],
+            vec![(0, 0.25), (1, 0.75)],
+            vec![(0, 0.5), (1, 0.5)],
+        ];
+        let values = [10.0, 10.0, 4.0, 2.0, 9.0];
+        let mut mixture = Vec::new();
+        Hull::new(2, &beliefs, &values).mix(&[(0, 0.25), (1, 0.25)], &mut mixture);
+        // Half of the midpoint of 4 and 2. The sawtooth would give 2.33.
+        assert!((dot(&mixture, &values) - 1.5).abs() < 1e-12, "{mixture:?}");
+        assert!((total(&mixture) - 0.5).abs() < 1e-12);
+    }
+}
