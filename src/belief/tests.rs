@@ -1,1 +1,130 @@
+use proptest::prelude::*;
 
+use super::*;
+use crate::testing::{MOTOR, assert_close, model, seeded};
+
+fn normalised(weights: &[f64]) -> Vec<f64> {
+    weights.iter().map(|weight| weight / weights.iter().sum::<f64>()).collect()
+}
+
+fn heat(value: f64) -> [Option<f64>; 3] {
+    [Some(value), None, None]
+}
+
+#[test]
+fn an_epoch_is_bayes_rule_with_failure_ruled_out() {
+    let model = model(MOTOR);
+    let mut belief = Belief::new_asset(&model);
+    belief.advance(&model, model.idle, Elapsed::Whole);
+    belief.weigh(&model, &heat(58.0));
+    let density = |mean: f64| (-0.5 * ((58.0 - mean) / 5.0_f64).powi(2)).exp();
+    let expected = [0.855 * density(50.0), 0.126 * density(60.0), 0.018 * density(70.0), 0.0];
+    assert_close(&belief.probabilities(), &normalised(&expected));
+}
+
+#[test]
+fn a_missing_correlated_sensor_is_marginalised_out() {
+    let joint = "[[sensors]]\nnames = ['a', 'b', 'c']\nkind = 'gaussian'\nmean = [[0, 0, 0], [1, 5, 2], [2, 9, 3]]\n\
+                 covariance = [[4, 1, 1], [1, 2, 0.5], [1, 0.5, 1]]";
+    let model = model(&format!("{MOTOR}\n{joint}"));
+    let mut belief = Belief::equal_odds(&model);
+    belief.weigh(&model, &[None, None, None, Some(1.5), None, Some(1.0)]);
+    // The inverse of [[4, 1], [1, 1]] is [[1, -1], [-1, 4]] / 3.
+    let density = |a: f64, c: f64| (-0.5 * (a * a - 2.0 * a * c + 4.0 * c * c) / 3.0).exp();
+    assert_close(
+        &belief.probabilities(),
+        &normalised(&[density(1.5, 1.0), density(0.5, -1.0), density(-0.5, -2.0), 0.0]),
+    );
+}
+
+#[test]
+fn the_time_an_action_took_is_evidence() {
+    let model = model(
+        "time_unit = '1h'\nstates = ['a', 'b']\nstart = [0.5, 0.5]\nidle = 'fix'\nobjective = { kind = 'discounted', rate = 0.1 }\n\
+         [[actions]]\nname = 'fix'\ntransition = [[0.8, 0.2], [0.4, 0.6]]\nduration = [\n\
+         [{ kind = 'gamma', shape = 1, scale = 1 }, { kind = 'gamma', shape = 1, scale = 2 }],\n\
+         [{ kind = 'weibull', shape = 1, scale = 4 }, { kind = 'discrete', values = [5, 7], probabilities = [0.5, 0.5] }]]",
+    );
+    let after = |took: f64| {
+        let mut belief = Belief::new_asset(&model);
+        belief.advance(&model, 0, Elapsed::Took(took));
+        belief.probabilities()
+    };
+    let density = |scale: f64| (-3.0 / scale).exp() / scale;
+    assert_close(
+        &after(3.0),
+        &normalised(&[0.8 * density(1.0) + 0.4 * density(4.0), 0.2 * density(2.0)]),
+    );
+    assert_close(&after(7.01), &[0.0, 1.0]);
+}
+
+#[test]
+fn a_state_survives_a_reading_that_would_underflow_it() {
+    let model = model(&MOTOR.replace("sd = 5", "sd = 0.1"));
+    let mut belief = Belief::new_asset(&model);
+    belief.weigh(&model, &heat(60.0));
+    assert_eq!(belief.probabilities()[0], 0.0);
+    for _ in 0..3 {
+        belief.advance(&model, model.idle, Elapsed::Whole);
+        belief.weigh(&model, &heat(50.0));
+    }
+    assert!(belief.probabilities()[0] > 0.99);
+}
+
+#[test]
+fn what_only_a_ruled_out_state_could_give_is_weighed_against_equal_odds() {
+    let model = model(MOTOR);
+    let mut belief = Belief::certain(&model, 0);
+    assert_eq!(belief.weigh(&model, &[None, None, Some(2.0)]), Fit::RuledOut);
+    assert_close(&belief.probabilities(), &[0.0, 0.1, 0.9, 0.0]);
+}
+
+#[test]
+fn a_long_silence_equals_its_epochs_one_by_one() {
+    let (model, silence) = (model(MOTOR), Silence::new());
+    for start in [Belief::new_asset(&model), Belief::certain(&model, 2)] {
+        for epochs in [1, 17, 100, 20_001] {
+            let (mut leapt, mut walked) = (start.clone(), start.clone());
+            silence.pass(&model, &mut leapt, epochs);
+            for _ in 0..epochs {
+                walked.advance(&model, model.idle, Elapsed::Whole);
+            }
+            assert_close(&leapt.probabilities(), &walked.probabilities());
+        }
+        let mut forever = start;
+        silence.pass(&model, &mut forever, u64::MAX);
+        assert_close(&[forever.probabilities().iter().sum()], &[1.0]);
+    }
+}
+
+#[test]
+fn an_asset_in_service_is_where_a_life_spends_its_time() {
+    let good = 0.9 / 0.05;
+    let worn = (0.1 + 0.04 * good) / 0.1;
+    let bad = (0.01 * good + 0.09 * worn) / 0.2;
+    assert_close(
+        &Belief::in_service(&model(MOTOR)).probabilities(),
+        &normalised(&[good, worn, bad, 0.0]),
+    );
+}
+
+proptest! {
+    #![proptest_config(seeded(300))]
+
+    #[test]
+    fn a_belief_always_sums_to_one(
+        steps in prop::collection::vec((0..5_usize, 0.0..40.0, any::<[Option<f64>; 2]>(), prop::option::of(0..3_u8)), 1..30),
+    ) {
+        let model = model(&MOTOR.replace("valid = [-50, 500]", ""));
+        let mut belief = Belief::new_asset(&model);
+        for (action, took, [first, second], label) in steps {
+            belief.advance(&model, action, if took < 1.0 { Elapsed::Share(took) } else { Elapsed::Took(took) });
+            let values: Vec<_> =
+                [first, second, label.map(f64::from)].iter().enumerate().map(|(c, v)| v.filter(|&v| model.admits(c, v))).collect();
+            belief.weigh(&model, &values);
+            let probabilities = belief.probabilities();
+            prop_assert!(probabilities.iter().all(|p| (0.0..=1.0).contains(p)));
+            prop_assert!((probabilities.iter().sum::<f64>() - 1.0).abs() < 1e-12);
+        }
+    }
+}

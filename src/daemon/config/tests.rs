@@ -1,1 +1,91 @@
+use super::*;
+use crate::testing::MOTOR;
 
+const FLEET: &str = "[fleets.My-Motors]\nmodel = 'motor.toml'\ntopic = 'plant/{asset}'\n";
+
+fn load(source: &str, variables: &[(&str, &str)]) -> Result<Config, FileError> {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("motor.toml"), MOTOR).unwrap();
+    std::fs::write(folder.path().join("wearwatch.toml"), source).unwrap();
+    Config::load(
+        &folder.path().join("wearwatch.toml"),
+        variables.iter().map(|&(name, value)| (name.into(), value.into())),
+    )
+}
+
+#[test]
+fn the_defaults_stay_on_loopback() {
+    let config = load(FLEET, &[]).unwrap();
+    assert_eq!(config.http.listen.to_string(), "127.0.0.1:9464");
+    assert_eq!(
+        config.mqtt.broker,
+        Broker::Embedded { listen: "127.0.0.1:1883".parse().unwrap(), listen_v5: None }
+    );
+}
+
+#[test]
+fn the_environment_overrides_the_file_without_changing_a_value() {
+    let variables = [
+        ("WEARWATCH_MQTT__URL", "mqtt://[::1]:1884"),
+        ("WEARWATCH_MQTT__CLIENT_ID", "007"),
+        ("WEARWATCH_FLEETS__MY_MOTORS__ASSETS", "M-1, M-2"),
+        ("WEARWATCH_FLEETS__MY_MOTORS__TOPIC", "Site/{asset}"),
+        ("WEARWATCH_PORT", "tcp://ignored"),
+    ];
+    let config = load(FLEET, &variables).unwrap();
+    assert_eq!(
+        config.mqtt.broker,
+        Broker::Remote { host: "[::1]".to_owned(), port: 1884, version: None }
+    );
+    assert_eq!(config.mqtt.client_id, "007");
+    assert_eq!(config.fleets[0].assets, ["M-1", "M-2"]);
+    assert_eq!(config.fleets[0].readings.as_ref().unwrap().filter(), "Site/+");
+
+    let error =
+        load(FLEET, &[("WEARWATCH_FLEETS__MY_MOTORS__MAX_ASSETS", "2.6")]).unwrap_err().to_string();
+    assert!(
+        error.contains("WEARWATCH_FLEETS__MY_MOTORS__MAX_ASSETS") && error.contains("whole number"),
+        "{error}"
+    );
+}
+
+#[test]
+fn each_mistake_is_named_with_its_line() {
+    for (addition, expected) in [
+        ("resolve_afer = '1h'", "did you mean `resolve_after`?"),
+        ("resolve_after = 60", "such as \"30s\""),
+        ("assets = ['a/b']", "cannot hold /"),
+        ("policy = 'absent.json'", "there is no file"),
+        ("time_zone = 'Mars/Olympus'", "time zone"),
+        ("[htp]", "did you mean `http`?"),
+        ("[http]\nlisten = 9464", "an address and a port"),
+        ("[http]\nlisten = '0.0.0.0:9464'", "public = true"),
+        ("[mqtt]\nurl = 'localhost:1883'", "mqtt://host:1883"),
+        ("[mqtt]\nusername = 'me'", "add its `url`"),
+        ("[mqtt]\nkeep_alive = '1s'", "from 5"),
+        ("[fleets.b]\nmodel = 'motor.toml'\ntopic = 'plant/pumps'", "{asset}"),
+        ("[fleets.b]\nmodel = 'motor.toml'\ntopic = '+/{asset}/#'", "own topics"),
+    ] {
+        let source = format!("{FLEET}{addition}");
+        let error = load(&source, &[]).unwrap_err();
+        assert!(error.to_string().contains(expected), "{addition}: {error}");
+        assert_eq!(error.line(), Some(source.lines().count()), "{addition}: {error}");
+    }
+}
+
+#[test]
+fn a_password_reaches_no_message() {
+    for mqtt in [
+        "url = 'mqtt://me:12345678@host'",
+        "url = 'mqtt://host'\nusername = 'me'\npassword = 12345678",
+    ] {
+        let error = load(&format!("{FLEET}[mqtt]\n{mqtt}"), &[]).unwrap_err();
+        assert!(!error.to_string().contains("12345678"), "{error}");
+    }
+    let config = load(
+        &format!("{FLEET}[mqtt]\nurl = 'mqtt://host'\nusername = 'me'\npassword = 'hunter2'"),
+        &[],
+    )
+    .unwrap();
+    assert!(!format!("{:?}", config.mqtt).contains("hunter2"));
+}

@@ -1,0 +1,162 @@
+//! The commands that need no broker, as a user runs them.
+
+mod common;
+
+use common::{Folder, fails, json_lines, output, project_file, succeeds};
+
+const INSPECTED: &str = "config/models/inspected-component.toml";
+const FILTER: &str = "config/models/rapid-gravity-filter.toml";
+
+#[test]
+fn the_shipped_configuration_is_valid() {
+    assert!(
+        succeeds(&["check", "--config", "config/wearwatch.toml"])
+            .contains("The configuration is valid")
+    );
+}
+
+#[test]
+fn a_policy_is_solved_used_and_refused_for_another_model() {
+    let folder = Folder::new();
+    let policy = folder.path("policy.json");
+    let solved = &json_lines(&["solve", INSPECTED, "-o", &policy])[0];
+    assert!(
+        (solved["lower"].as_f64().unwrap() + 20.0318).abs() < 1e-3
+            && solved["vectors"].as_u64() > Some(3),
+        "{solved}"
+    );
+    let advice = &json_lines(&["advise", INSPECTED, "--policy", &policy, "--belief", "1,0,0,0"])[0];
+    assert_eq!((&advice["action"], &advice["value"]), (&"do-nothing".into(), &solved["lower"]));
+    assert!(succeeds(&["advise", INSPECTED, "--belief", "failed"]).starts_with("Advice: replace"));
+
+    let dearer = folder.write(
+        "dearer.toml",
+        std::fs::read_to_string(project_file(INSPECTED)).unwrap().replace("125", "126"),
+    );
+    assert!(
+        fails(&["advise", &dearer, "--policy", &policy, "--belief", "1,0,0,0"])
+            .contains("does not match the model")
+    );
+    let config = folder.write(
+        "c.toml",
+        "[fleets.f]\nmodel = 'dearer.toml'\npolicy = 'policy.json'\ntopic = 'a/{asset}'",
+    );
+    assert!(fails(&["check", "--config", &config]).contains("does not match the model"));
+
+    let text = std::fs::read_to_string(&policy).unwrap();
+    for (contents, expected) in [
+        (&text[..200], "damaged"),
+        (&text.replace("\"format\":1", "\"format\":9"), "newer wearwatch"),
+    ] {
+        assert!(
+            fails(&[
+                "advise",
+                INSPECTED,
+                "--policy",
+                &folder.write("bad.json", contents),
+                "--belief",
+                "intact"
+            ])
+            .contains(expected)
+        );
+    }
+}
+
+#[test]
+fn a_time_out_still_writes_a_policy() {
+    let folder = Folder::new();
+    let solved = &json_lines(&[
+        "solve",
+        FILTER,
+        "-o",
+        &folder.path("p.json"),
+        "--precision",
+        "1e-9",
+        "--timeout",
+        "0.05",
+    ])[0];
+    assert_eq!(solved["stop"], "timeout");
+    assert!(
+        succeeds(&["advise", FILTER, "--policy", &folder.path("p.json"), "--belief", "0,0,0,1"])
+            .contains("replace")
+    );
+}
+
+#[test]
+fn bad_input_is_named_and_nothing_is_overwritten() {
+    let folder = Folder::new();
+    let source = std::fs::read_to_string(project_file(INSPECTED)).unwrap();
+    let model = folder.write("model.toml", &source);
+    assert!(fails(&["solve", &model, "-o", &model]).contains("the model itself"));
+    assert_eq!(std::fs::read_to_string(&model).unwrap(), source);
+    assert!(fails(&["advise", &model, "--belief", "0.5,0.4,0,0"]).contains("sums to 0.9"));
+    assert!(fails(&["advise", &model, "--belief", "1,0"]).contains("intact, minor-damage"));
+
+    folder.write("model.toml", source.replace("announced =", "anounced ="));
+    let config = folder.write("c.toml", "[fleets.f]\nmodel = 'model.toml'\ntopic = 'a/{asset}'");
+    for command in ["check", "run"] {
+        assert!(
+            fails(&[command, "--config", &config])
+                .contains("model.toml, line 8: unknown key `anounced`; did you mean `announced`?")
+        );
+    }
+}
+
+#[test]
+fn replay_applies_rows_in_time_order_and_prints_them_in_the_files() {
+    let rows = [
+        "g-1,2020-01-01,,inspect",
+        "g-1,2020-01-03,major,",
+        "g-2,2020-06-01,,failed",
+        "g-1,2020-02-01,,replace",
+        "g-1,2021-02-01,rusty,",
+        "g-1,2021-03-01,,done:replace",
+    ];
+    let folder = Folder::new();
+    let file = |rows: &[&str]| {
+        folder.write("history.csv", format!("asset,time,finding,event\n{}", rows.join("\n")))
+    };
+    let sorted = json_lines(&["replay", INSPECTED, &file(&rows)]);
+    assert_eq!((&sorted[0]["in_progress"], &sorted[1]["readings"]), (&"inspect".into(), &1.into()));
+    assert_eq!(
+        (&sorted[2]["action"], &sorted[2]["belief"]["failed"]),
+        (&"replace".into(), &1.0.into())
+    );
+    assert_eq!(sorted[5]["belief"]["intact"], 0.983);
+
+    let backwards = file(&rows.into_iter().rev().collect::<Vec<_>>());
+    assert!(json_lines(&["replay", INSPECTED, &backwards]).iter().rev().eq(&sorted));
+    let warnings = String::from_utf8(output(&["replay", INSPECTED, &backwards]).stderr).unwrap();
+    assert!(warnings.contains("line 3: the value of `finding` is ignored"), "{warnings}");
+}
+
+#[test]
+fn in_a_file_readings_after_a_failure_begin_a_new_life() {
+    let folder = Folder::new();
+    let history = folder.write(
+        "h.csv",
+        "asset,time,vibration,event\np,2024-01-01,2.5,\np,2024-01-02,6,failed\np,2024-02-01,2.5,\n",
+    );
+    let policy = folder.path("pump.json");
+    succeeds(&[
+        "solve",
+        "config/models/pump.toml",
+        "-o",
+        &policy,
+        "--precision",
+        "100",
+        "--resolution",
+        "8",
+    ]);
+    let replay = ["replay", "config/models/pump.toml", &history, "--policy", &policy];
+    let statuses = json_lines(&replay);
+    assert_eq!(
+        (&statuses[1]["belief"]["failed"], &statuses[2]["belief"]),
+        (&1.0.into(), &statuses[0]["belief"])
+    );
+    let alerts = json_lines(&[&replay[..], &["--alerts"]].concat());
+    assert_eq!(
+        (alerts.len(), &alerts[1]["reason"], &alerts[1]["id"]),
+        (2, &"new_life".into(), &alerts[0]["id"])
+    );
+}

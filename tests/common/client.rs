@@ -1,0 +1,71 @@
+//! An MQTT client whose calls return once the broker has answered.
+
+use std::sync::mpsc::{Receiver, channel};
+
+use rumqttc::{Event, MqttOptions, Packet, Publish, QoS};
+use serde_json::Value;
+
+use super::PATIENCE;
+
+pub struct Client {
+    client: rumqttc::Client,
+    answers: Receiver<()>,
+    messages: Receiver<Publish>,
+}
+
+impl Client {
+    pub fn new(port: u16) -> Self {
+        let mut options =
+            MqttOptions::new(format!("test-{}", super::free_port()), "127.0.0.1", port);
+        options.set_max_packet_size(16 << 20, 16 << 20);
+        let (client, mut connection) = rumqttc::Client::new(options, 16);
+        connection.eventloop.network_options.set_tcp_nodelay(true);
+        let ((answer, answers), (message, messages)) = (channel(), channel());
+        std::thread::spawn(move || {
+            for event in connection.iter().map_while(Result::ok) {
+                match event {
+                    Event::Incoming(Packet::PubAck(_) | Packet::SubAck(_)) => {
+                        drop(answer.send(()).ok())
+                    }
+                    Event::Incoming(Packet::Publish(publish)) => drop(message.send(publish)),
+                    _ => {}
+                }
+            }
+        });
+        Self { client, answers, messages }
+    }
+
+    pub fn subscribed(port: u16, filter: &str) -> Self {
+        let client = Self::new(port);
+        client.client.subscribe(filter, QoS::AtLeastOnce).unwrap();
+        client.answers.recv_timeout(PATIENCE).unwrap();
+        client
+    }
+
+    pub fn send(&self, topic: &str, payload: impl Into<Vec<u8>>, retain: bool) {
+        self.client.publish(topic, QoS::AtLeastOnce, retain, payload).unwrap();
+        self.answers.recv_timeout(PATIENCE).unwrap();
+    }
+
+    pub fn publish(&self, topic: &str, payload: &Value) {
+        self.send(topic, payload.to_string(), false);
+    }
+
+    /// The next payload that `wanted` accepts.
+    #[track_caller]
+    pub fn next_where(&self, wanted: impl Fn(&Value) -> bool) -> Value {
+        loop {
+            let payload =
+                serde_json::from_slice(&self.messages.recv_timeout(PATIENCE).unwrap().payload)
+                    .unwrap();
+            if wanted(&payload) {
+                return payload;
+            }
+        }
+    }
+
+    #[track_caller]
+    pub fn next(&self) -> Value {
+        self.next_where(|_| true)
+    }
+}

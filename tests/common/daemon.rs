@@ -1,0 +1,154 @@
+//! A daemon in a folder of its own.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::process::{Child, Command, ExitStatus};
+
+use serde_json::Value;
+
+use super::{Folder, command, eventually, free_port, project_file, succeeds};
+
+/// A process that ends with its test.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn signal(&self, name: &str) {
+        assert!(
+            Command::new("sh")
+                .args(["-c", &format!("kill -{name} {}", self.0.id())])
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        eventually("the process to end", || self.0.try_wait().unwrap())
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = (self.0.kill(), self.0.wait());
+    }
+}
+
+/// (status code, body), or `None` if nothing listens.
+pub fn get(port: u16, path: &str) -> Option<(u16, String)> {
+    let (mut stream, mut reply) = (TcpStream::connect(("127.0.0.1", port)).ok()?, String::new());
+    stream
+        .write_all(format!("GET {path} HTTP/1.0\r\nHost: 127.0.0.1:{port}\r\n\r\n").as_bytes())
+        .ok()?;
+    stream.read_to_string(&mut reply).ok()?;
+    Some((reply.get(9..12)?.parse().ok()?, reply.split_once("\r\n\r\n")?.1.to_owned()))
+}
+
+pub struct Daemon {
+    pub folder: Folder,
+    pub http: u16,
+    pub process: Option<Process>,
+}
+
+impl Daemon {
+    /// One fleet, `motors`, reads plant/{asset}. `more` continues that fleet's table.
+    pub fn new(mqtt: &str, more: &str) -> Self {
+        let daemon = Self { folder: Folder::new(), http: free_port(), process: None };
+        daemon.set_model(
+            &std::fs::read_to_string(project_file("tests/fixtures/motor.toml")).unwrap(),
+        );
+        let fleet =
+            "[fleets.motors]\nmodel = 'motor.toml'\npolicy = 'motor.json'\ntopic = 'plant/{asset}'";
+        daemon.folder.write(
+            "wearwatch.toml",
+            format!(
+                "[mqtt]\n{mqtt}\n[http]\nlisten = '127.0.0.1:{}'\n{fleet}\n{more}",
+                daemon.http
+            ),
+        );
+        daemon
+    }
+
+    pub fn set_model(&self, source: &str) {
+        let model = self.folder.write("motor.toml", source);
+        succeeds(&[
+            "solve",
+            &model,
+            "-o",
+            &self.folder.path("motor.json"),
+            "--precision",
+            "1",
+            "--resolution",
+            "8",
+        ]);
+    }
+
+    pub fn config(&self) -> String {
+        self.folder.path("wearwatch.toml")
+    }
+
+    pub fn spawn(&mut self, flags: &[&str]) {
+        let log = File::options().create(true).append(true).open(self.folder.path("log")).unwrap();
+        self.process = Some(Process(
+            command()
+                .args(["run", "--config", &self.config()])
+                .args(flags)
+                .stderr(log)
+                .spawn()
+                .unwrap(),
+        ));
+    }
+
+    pub fn start(&mut self) {
+        self.spawn(&[]);
+        self.await_ready();
+    }
+
+    pub fn await_ready(&mut self) {
+        eventually("/readyz", || {
+            assert!(
+                self.process.as_mut().unwrap().0.try_wait().unwrap().is_none(),
+                "it exited: {}",
+                self.log()
+            );
+            get(self.http, "/readyz").filter(|(code, _)| *code == 200)
+        });
+    }
+
+    pub fn kill(&mut self) {
+        self.process = None;
+    }
+
+    pub fn stop(&mut self) {
+        let mut process = self.process.take().unwrap();
+        process.signal("TERM");
+        assert!(process.wait().success(), "{}", self.log());
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.folder.path("log")).unwrap()
+    }
+
+    pub fn json(&self, path: &str) -> Value {
+        serde_json::from_str(&get(self.http, path).unwrap().1).unwrap()
+    }
+
+    /// An asset's status once it has this many readings, and no more.
+    #[track_caller]
+    pub fn settled(&self, fleet_and_asset: &str, readings: usize) -> Value {
+        let probe = || Some(self.json(&format!("/api/v1/assets/{fleet_and_asset}")));
+        let status = eventually(fleet_and_asset, || {
+            probe().filter(|status| status["readings"].as_u64() >= Some(readings as u64))
+        });
+        assert_eq!(status["readings"], readings);
+        status
+    }
+
+    /// Waits for a line of /metrics.
+    #[track_caller]
+    pub fn await_metric(&self, line: &str) {
+        eventually(line, || {
+            get(self.http, "/metrics").filter(|(_, text)| text.lines().any(|found| found == line))
+        });
+    }
+}

@@ -1,0 +1,101 @@
+//! Runs the real binary, and talks to it over loopback as a plant and a person would.
+
+// Each test crate uses its own part of this.
+#![allow(dead_code, unreachable_pub, clippy::unwrap_used)]
+
+mod client;
+mod daemon;
+
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+
+#[allow(unused_imports)]
+pub use {client::Client, daemon::*};
+
+/// Generous, because it bounds only how long a failure takes.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+pub fn project_file(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// The binary, with none of this shell's overrides.
+pub fn command() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_wearwatch"));
+    command.current_dir(env!("CARGO_MANIFEST_DIR"));
+    for (name, _) in
+        std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("WEARWATCH_"))
+    {
+        command.env_remove(name);
+    }
+    command
+}
+
+pub fn output(args: &[&str]) -> Output {
+    command().args(args).output().unwrap()
+}
+
+/// The standard output of a command that must succeed.
+pub fn succeeds(args: &[&str]) -> String {
+    let output = output(args);
+    assert!(output.status.success(), "{args:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// The standard error of a command that must fail without a panic and print nothing else.
+pub fn fails(args: &[&str]) -> String {
+    let output = output(args);
+    assert_eq!((output.status.code(), output.stdout.len()), (Some(1), 0), "{args:?}: {output:?}");
+    String::from_utf8(output.stderr).unwrap()
+}
+
+pub fn json_lines(args: &[&str]) -> Vec<serde_json::Value> {
+    succeeds(&[args, &["--json"]].concat())
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect()
+}
+
+/// A temporary folder whose files are named by text, as arguments are.
+pub struct Folder(tempfile::TempDir);
+
+impl Folder {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    pub fn path(&self, name: &str) -> String {
+        self.0.path().join(name).to_str().unwrap().to_owned()
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
+        std::fs::write(self.path(name), contents).unwrap();
+        self.path(name)
+    }
+}
+
+/// From below the range that the kernel gives to outgoing connections, so it stays free across a restart.
+pub fn free_port() -> u16 {
+    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    let next = || {
+        (12_000 + (std::process::id() * 97 + TAKEN.fetch_add(1, Ordering::Relaxed)) % 20_000) as u16
+    };
+    std::iter::repeat_with(next)
+        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        .unwrap()
+}
+
+#[track_caller]
+pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}

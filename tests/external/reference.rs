@@ -1,0 +1,97 @@
+//! The example models and public data of the reference material, which is not part of the project.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Map, Value, json};
+
+use crate::common::{Client, Folder, json_lines, project_file, succeeds};
+use crate::mosquitto::Mosquitto;
+
+pub(crate) fn shared(path: &str) -> String {
+    let path = project_file("../shared").join(path);
+    assert!(
+        path.exists(),
+        "these tests need the reference material: {} is missing",
+        path.display()
+    );
+    path.to_str().unwrap().to_owned()
+}
+
+#[test]
+fn the_examples_load_as_they_are_and_the_shipped_models_are_the_same() {
+    succeeds(&["check", "--config", &shared("examples/wearwatch.toml")]);
+    let folder = Folder::new();
+    for name in ["rapid-gravity-filter.toml", "inspected-component.toml"] {
+        succeeds(&[
+            "solve",
+            &shared(&format!("examples/{name}")),
+            "-o",
+            &folder.path("p.json"),
+            "--precision",
+            "5",
+        ]);
+        succeeds(&[
+            "advise",
+            &format!("config/models/{name}"),
+            "--policy",
+            &folder.path("p.json"),
+            "--belief",
+            "1,0,0,0",
+        ]);
+    }
+}
+
+/// Streams a history through Mosquitto, holds each asset's final status against `replay`, and returns replay's statuses.
+fn stream(model: &str, history: &str, most_rows: usize) -> Vec<Value> {
+    let broker = Mosquitto::start();
+    let mut daemon = broker.daemon("auto", "");
+    daemon.set_model(&std::fs::read_to_string(shared(model)).unwrap());
+    daemon.start();
+    let text = std::fs::read_to_string(shared(history)).unwrap();
+    let lines: Vec<&str> = text.lines().take(most_rows).collect();
+    let history = daemon.folder.write("history.csv", lines.join("\n"));
+    let files = ["motor.toml", "motor.json"].map(|name| daemon.folder.path(name));
+    let statuses =
+        json_lines(&["replay", &files[0], &history, "--policy", &files[1], "--fleet", "motors"]);
+
+    let plant = Client::new(broker.port);
+    for line in &lines[1..] {
+        let row: Map<String, Value> = lines[0]
+            .split(',')
+            .zip(line.split(','))
+            .map(|(key, cell)| (key.into(), cell.into()))
+            .collect();
+        let asset = row["asset"].as_str().unwrap();
+        plant.publish(&format!("plant/{asset}"), &Value::Object(row.clone()));
+        if row["event"] != "" {
+            plant.publish(
+                &format!("wearwatch/motors/{asset}/event"),
+                &json!({"time": row["time"], "state": row["event"]}),
+            );
+        }
+    }
+    let last: BTreeMap<&str, &Value> =
+        statuses.iter().map(|status| (status["asset"].as_str().unwrap(), status)).collect();
+    for (asset, status) in last {
+        let path = format!("/api/v1/assets/motors/{asset}");
+        crate::common::eventually(asset, || (daemon.json(&path) == *status).then_some(()));
+    }
+    statuses
+}
+
+#[test]
+fn turbofans_are_the_same_live_and_replayed_and_are_warned_of_in_time() {
+    let statuses = stream("examples/turbofan.toml", "data/turbofan/history.csv", usize::MAX);
+    let eves: Vec<&Value> = statuses
+        .windows(2)
+        .filter(|pair| pair[1]["belief"]["failed"] == 1.0)
+        .map(|pair| &pair[0])
+        .collect();
+    assert_eq!(eves.len(), 100);
+    assert!(eves.iter().filter(|status| status["alerts"][0]["action"] == "replace").count() >= 95);
+}
+
+#[test]
+fn bearings_are_the_same_live_and_replayed() {
+    assert_eq!(stream("examples/bearing.toml", "data/bearings/history.csv", 5001).len(), 5000);
+}
