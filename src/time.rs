@@ -31,7 +31,9 @@ impl Stamp {
             return Self::parse_unix(text);
         }
         let civil = || zone.to_timestamp(text.parse().ok()?).ok();
-        text.parse::<Timestamp>().ok().or_else(civil).map(Self::from)
+        // Databases write "never" as the last day of 9999, which is just past the end of jiff's range.
+        let never = || text.starts_with("9999-12-3").then_some(Timestamp::MAX);
+        text.parse::<Timestamp>().ok().or_else(civil).or_else(never).map(Self::from)
     }
 
     /// The size tells the unit: seconds below 1e11 (the year 5138), then ms, µs and ns.

@@ -122,7 +122,7 @@ fn replay_applies_rows_in_time_order_and_prints_them_in_the_files() {
         (&sorted[2]["action"], &sorted[2]["belief"]["failed"]),
         (&"replace".into(), &1.0.into())
     );
-    assert_eq!(sorted[5]["belief"]["intact"], 0.983);
+    assert!((sorted[5]["belief"]["intact"].as_f64().unwrap() - 0.983).abs() < 1e-12);
 
     let backwards = file(&rows.into_iter().rev().collect::<Vec<_>>());
     assert!(json_lines(&["replay", INSPECTED, &backwards]).iter().rev().eq(&sorted));

@@ -196,6 +196,16 @@ fn without_its_broker_it_is_alive_but_not_ready_and_still_stops_cleanly() {
 }
 
 #[test]
+fn if_the_embedded_broker_dies_the_daemon_exits_for_its_supervisor() {
+    let (mut daemon, port) = embedded("");
+    // rumqttd 0.20 panics over a topic that begins with a character outside ASCII.
+    let plant = Client::new(port);
+    plant.send_unanswered("état/pompe", "1");
+    assert_eq!(daemon.process.as_mut().unwrap().wait().code(), Some(1));
+    assert!(daemon.log().contains("the embedded broker has stopped"));
+}
+
+#[test]
 fn two_demos_run_at_once_and_their_crews_act_on_alerts() {
     let start = || {
         let mut process = Process(

@@ -8,8 +8,8 @@ use parking_lot::RwLock;
 use tracing::{info, warn};
 
 use super::config::FleetConfig;
-use super::store::{Batch, Store};
-use crate::monitor::{Asset, Layout, Monitor, Now};
+use super::store::{Batch, Letter, Store};
+use crate::monitor::{Alert, Asset, Layout, Monitor, Now};
 use crate::policy::Policy;
 use crate::solve::{SolveOptions, solve};
 
@@ -41,17 +41,20 @@ impl Fleet {
         let fleet = Self::new(config, policy);
         let (name, mut assets) = (&fleet.config.name, fleet.assets.write());
 
+        let first_letter = store.outbox_size()?.1;
         store.each_asset(name, |asset_name, record| {
-            if let Some(earlier) = earlier.filter(|earlier| earlier.states != layout.states && !may_reset) {
+            let (asset, left_behind) = Asset::from_bytes(&fleet.monitor, record, earlier, now.watched)
+                .map_err(|reason| anyhow!("the stored record of {name}/{asset_name} is unreadable: {reason}"))?;
+            if let Some(loss) = left_behind.loss.filter(|_| !may_reset) {
                 bail!(
-                    "the fleet `{name}` has stored beliefs about the states [{}], but its model now has [{}]; go back to \
-                     the earlier model, or run with `--reset-fleet {name}` to start those beliefs again",
-                    earlier.states.join(", "),
-                    layout.states.join(", ")
+                    "the model of `{name}` has changed, and `{asset_name}` would lose {loss}; go back to the earlier \
+                     model, or run with `--reset-fleet {name}` to accept that"
                 );
             }
-            let asset = Asset::from_bytes(&fleet.monitor, record, earlier, now.watched)
-                .map_err(|reason| anyhow!("the stored record of {name}/{asset_name} is unreadable: {reason}"))?;
+            for (action, change) in &left_behind.alerts {
+                let alert = asset.alert_about(&fleet.monitor, asset_name, action, change);
+                batch.letters.push((first_letter + batch.letters.len() as u64, fleet.letter(&alert)));
+            }
             if earlier.is_some() {
                 batch.assets.push((fleet.key(asset_name), asset.to_bytes()));
             }
@@ -81,6 +84,11 @@ impl Fleet {
         }
         drop(assets);
         Ok(fleet)
+    }
+
+    pub(super) fn letter(&self, alert: &Alert<'_>) -> Letter {
+        let payload = serde_json::to_string(alert).expect("an alert is names and numbers");
+        Letter { topic: self.config.topic(alert.asset, "alert"), payload }
     }
 
     /// An asset's key in the store. Neither name can hold a slash.

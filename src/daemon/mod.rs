@@ -91,6 +91,7 @@ pub(crate) fn run(config: Config, may_reset: &[String]) -> Result<()> {
 /// A daemon with its store open and its policies solved, not yet serving.
 struct Loaded {
     mqtt: config::MqttConfig,
+    filters: mqtt::Filters,
     listener: std::net::TcpListener,
     shared: Arc<Shared>,
     engine: Engine<Store>,
@@ -103,7 +104,7 @@ struct Running {
     shared: Arc<Shared>,
     inbox: mpsc::Sender<Input>,
     engine: JoinHandle<Result<()>>,
-    session: JoinHandle<()>,
+    session: JoinHandle<Result<()>>,
 }
 
 impl Loaded {
@@ -125,13 +126,16 @@ impl Loaded {
             let may_reset = may_reset.contains(&fleet.name);
             Fleet::open(fleet, &store, may_reset, clocks.now(), &mut batch)
         };
-        let fleets =
+        let fleets: Vec<Fleet> =
             config.fleets.into_iter().map(open).collect::<Result<_>>().with_context(unreadable)?;
+        let ever_used = store.filters().with_context(unreadable)?;
+        let filters = mqtt::Filters::new(&fleets, &ever_used, config.mqtt.presence_topic());
+        batch.filters = Some(filters.all()).filter(|all| *all != ever_used);
         let listen = config.http.listen;
         let listener = std::net::TcpListener::bind(listen).with_context(|| {
             format!("cannot serve HTTP on {listen}; set another `listen` in [http]")
         })?;
-        if !batch.assets.is_empty() || !batch.layouts.is_empty() {
+        if !batch.assets.is_empty() || !batch.layouts.is_empty() || batch.filters.is_some() {
             store.commit(&batch).with_context(unreadable)?;
         }
 
@@ -143,12 +147,12 @@ impl Loaded {
         ));
         let engine =
             Engine::new(Arc::clone(&shared), store, clocks, Outbox::new(waiting, next_number));
-        Ok(Self { mqtt: config.mqtt, listener, shared, engine, started })
+        Ok(Self { mqtt: config.mqtt, filters, listener, shared, engine, started })
     }
 
     /// Must be called within the runtime.
     fn start(self) -> Result<Running> {
-        let Self { mqtt, listener, shared, engine, started } = self;
+        let Self { mqtt, filters, listener, shared, engine, started } = self;
         let (host, port, version, embedded) = match mqtt.broker.clone() {
             Broker::Remote { host, port, version } => (host, port, version, None),
             Broker::Embedded { listen, listen_v5 } => {
@@ -178,6 +182,7 @@ impl Loaded {
         let (inbox, inputs) = mpsc::channel();
         let session = mqtt::Session {
             config: mqtt,
+            filters,
             host,
             port,
             version,
@@ -195,7 +200,7 @@ impl Running {
         let early = tokio::select! {
             () = stop => None,
             ended = &mut self.engine => Some(ended.context("the engine failed").flatten()),
-            ended = &mut self.session => Some(ended.context("the MQTT task failed")),
+            ended = &mut self.session => Some(ended.context("the MQTT task failed").flatten()),
         };
         self.shared.stopping.store(true, Ordering::Relaxed);
         let _ = self.inbox.send(Input::Stop);

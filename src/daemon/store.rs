@@ -18,7 +18,7 @@ const FORMAT: u32 = 1;
 /// redb's default is 1 GiB. Every asset is in memory anyway, so the cache only has to serve a commit.
 const CACHE_BYTES: usize = 4 << 20;
 
-/// "clocks", and "layout/FLEET" for each fleet, as JSON.
+/// "clocks", "filters", and "layout/FLEET" for each fleet, as JSON.
 const META: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("meta");
 /// "FLEET/ASSET" to a versioned record.
 const ASSETS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("assets");
@@ -38,6 +38,8 @@ pub(super) struct Batch {
     /// (fleet/asset, record).
     pub(super) assets: Vec<(String, Vec<u8>)>,
     pub(super) layouts: Vec<(String, Layout)>,
+    /// Every topic filter that we have ever subscribed to, if that has changed.
+    pub(super) filters: Option<Vec<String>>,
     pub(super) letters: Vec<(u64, Letter)>,
     pub(super) delivered: Vec<u64>,
     pub(super) clocks: SavedClocks,
@@ -129,6 +131,10 @@ impl Store {
         Ok(self.meta("clocks")?.unwrap_or_default())
     }
 
+    pub(super) fn filters(&self) -> Result<Vec<String>> {
+        Ok(self.meta("filters")?.unwrap_or_default())
+    }
+
     pub(super) fn layout(&self, fleet: &str) -> Result<Option<Layout>> {
         self.meta(&format!("layout/{fleet}"))
     }
@@ -206,6 +212,9 @@ fn write(database: &Database, batch: &Batch) -> Result<()> {
         }
         let mut meta = transaction.open_table(META)?;
         meta.insert("clocks", serde_json::to_vec(&batch.clocks)?.as_slice())?;
+        if let Some(filters) = &batch.filters {
+            meta.insert("filters", serde_json::to_vec(filters)?.as_slice())?;
+        }
         for (fleet, layout) in &batch.layouts {
             meta.insert(
                 format!("layout/{fleet}").as_str(),

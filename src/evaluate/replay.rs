@@ -25,9 +25,8 @@ pub(crate) fn replay<T, E>(
 ) -> Result<(), E> {
     let mut queues = vec![Vec::new(); history.assets.len()];
     history.rows.iter().enumerate().rev().for_each(|(index, row)| queues[row.asset].push(index));
-    // Latest first, to be popped. At one stamp, rows with only an event follow the readings.
-    let order =
-        |&index: &usize| (history.rows[index].time, history.rows[index].reading.is_empty(), index);
+    // Latest first, to be popped.
+    let order = |&index: &usize| (history.rows[index].time, index);
     queues.iter_mut().for_each(|queue| queue.sort_by_key(|index| std::cmp::Reverse(order(index))));
 
     let mut lives =
@@ -68,11 +67,15 @@ impl Life {
             receipts.push(self.asset.renew(monitor, row.time));
         }
         let has_reading = !row.reading.is_empty() || !row.reading.unusable.is_empty();
-        let bodies = has_reading
-            .then(|| Body::Reading(row.reading.clone()))
-            .into_iter()
-            .chain(row.event.map(Body::Event));
-        for body in bodies {
+        let mut bodies =
+            [has_reading.then(|| Body::Reading(row.reading.clone())), row.event.map(Body::Event)];
+        // The belief is the same either way, but a finding sent first would be reported as having no action.
+        if (0..model.channels.len()).any(|c| {
+            row.reading.values[c].is_some() && !model.sensor_of(c).reports_after(model.idle)
+        }) {
+            bodies.reverse();
+        }
+        for body in bodies.into_iter().flatten() {
             receipts.push(self.asset.receive(
                 monitor,
                 &Message { time: Some(row.time), body },

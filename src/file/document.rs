@@ -154,7 +154,10 @@ impl Node {
         let found = match &self.value {
             Value::Text(text) => format!("the text \"{}\"", excerpt(text)),
             Value::Untyped(text) => format!("\"{}\"", excerpt(text)),
-            Value::Number(number) => number.to_string(),
+            Value::Number(number) if *number == 0.0 || (1e-6..1e12).contains(&number.abs()) => {
+                number.to_string()
+            }
+            Value::Number(number) => format!("{number:e}"),
             Value::Flag(flag) => flag.to_string(),
             Value::List(items) => format!("a list of {}", items.len()),
             Value::Table(_) => "a table".to_owned(),

@@ -139,7 +139,7 @@ impl Reason {
         (Self::Late, "late", "older than what has been applied"),
         (Self::Retained, "retained", "a retained message with no new stamp"),
         (Self::Held, "held", "the asset is in an announced state until an action is reported"),
-        (Self::Unexpected, "unexpected", "it belongs to an action that has not been reported"),
+        (Self::Unexpected, "unexpected", "the action that it belongs to had not been reported"),
         (Self::AssetLimit, "asset_limit", "the fleet has reached max_assets"),
     ];
 

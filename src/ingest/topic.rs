@@ -59,6 +59,18 @@ impl TopicPattern {
         asset.filter(|_| levels.next().is_none())
     }
 
+    /// Whether every topic that matches `other` matches this too.
+    pub(crate) fn covers(&self, other: &Self) -> bool {
+        let (mut ours, mut theirs) = (self.filter.split('/'), other.filter.split('/'));
+        loop {
+            match (ours.next(), theirs.next()) {
+                (None, None) | (Some("#"), _) => return true,
+                (Some(a), Some(b)) if a == b || (a == "+" && b != "#" && !b.starts_with('$')) => {}
+                _ => return false,
+            }
+        }
+    }
+
     /// Whether some topic matches both.
     pub(crate) fn overlaps(&self, other: &Self) -> bool {
         let (mut ours, mut theirs) = (self.filter.split('/'), other.filter.split('/'));

@@ -120,9 +120,12 @@ impl Model {
         &self.sensors[self.channels[channel].sensor]
     }
 
-    /// Whether an action alters the asset, as a repair does and an inspection does not.
+    /// Whether an action can leave the asset better than it was, as a repair can and an inspection cannot.
     pub(crate) fn alters_wear(&self, action: usize) -> bool {
-        self.actions[action].transition != self.actions[self.idle].transition
+        let transition = &self.actions[action].transition;
+        let improves =
+            transition.rows().enumerate().any(|(from, row)| row.iter().any(|&(to, _)| to < from));
+        improves && *transition != self.actions[self.idle].transition
     }
 
     /// Whether `value` could have come from `channel` in some state.

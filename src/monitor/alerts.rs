@@ -36,6 +36,8 @@ pub(crate) enum Resolution {
     WorkReported,
     AdviceCleared,
     NewLife,
+    /// The model no longer has the action.
+    ModelChanged,
 }
 
 impl Alerts {

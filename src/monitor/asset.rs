@@ -1,56 +1,21 @@
-//! One asset: which messages count, when they happened, and what is shown for it now.
-//!
-//! The newest stamp's messages are kept apart from the settled timeline, and applied to a copy of it. So a reading
-//! may come in parts, an event may overtake the reading that it follows, and a message that is one stamp behind
-//! still lands exactly where it belongs.
+//! One asset: what a message does to it, and what is shown for it now.
 
-use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::alerts::Alerts;
-use super::instant::{Instant, Verdicts};
-use super::timeline::{Cursor, Moment, Timeline};
-use super::{Monitor, Notice, Now, Receipt, Resolution, Source};
-use crate::ingest::{Body, Event, Message, Reason};
+use super::placing::Anchor;
+use super::record::Record;
+use super::timeline::{Cursor, Timeline};
+use super::{Monitor, Now, Receipt, Resolution, Source};
+use crate::ingest::{Body, Event, Message};
 use crate::model::Epoch;
 use crate::time::{Span, Stamp};
-
-/// 1 January 2000. A device that has not set its clock says 1970.
-const EARLIEST_STAMP: Stamp = Stamp::from_unix_seconds(946_684_800);
-const MOST_AHEAD: Span = Span::seconds(300);
-const EVENTS_REMEMBERED: usize = 32;
-const MOST_EVENTS_PER_STAMP: usize = 8;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Asset {
     pub(super) record: Record,
-    /// The settled timeline with the newest instant applied.
+    /// The settled timeline with the open instants applied.
     pub(super) current: Timeline,
     pub(super) view: View,
-}
-
-/// All that must survive a restart. The store holds these fields in this order; see `daemon::store`.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Record {
-    pub(super) settled: Timeline,
-    pub(super) instant: Option<Instant>,
-    /// By channel: the newest own stamp.
-    pub(super) marks: SmallVec<[Stamp; 1]>,
-    /// The latest events that had their own stamp.
-    pub(super) events: Vec<(Stamp, Event)>,
-    anchor: Anchor,
-    /// The watched time when the newest stamp came.
-    heard_at: Span,
-    pub(super) alerts: Alerts,
-    pub(super) notice: Option<Notice>,
-}
-
-/// The best source that the asset's place in time has had.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-enum Anchor {
-    UntrustedClock,
-    LocalClock,
-    OwnStamp,
 }
 
 /// What holds at the asset's clock, counting epochs that silence has ended.
@@ -66,23 +31,12 @@ pub(super) struct View {
 impl Asset {
     /// An asset that nothing has started yet. It is worth keeping once a receipt says `must_store`.
     pub(crate) fn new(monitor: &Monitor) -> Self {
-        let settled = Timeline::new(monitor.model(), &monitor.first_belief);
-        let record = Record {
-            settled,
-            instant: None,
-            marks: SmallVec::from_elem(Stamp::NEVER, monitor.model().channels.len()),
-            events: Vec::new(),
-            anchor: Anchor::UntrustedClock,
-            heard_at: Span::ZERO,
-            alerts: Alerts::default(),
-            notice: None,
-        };
-        Self::from_record(monitor, record, Span::ZERO)
+        Self::from_record(monitor, Record::new(monitor), Span::ZERO)
     }
 
     /// An asset that the configuration lists, started now.
     pub(crate) fn listed(monitor: &Monitor, now: Now) -> Self {
-        let mut record = Self::new(monitor).record;
+        let mut record = Record::new(monitor);
         Cursor::new(monitor, &mut record.settled).reach(now.wall, false);
         record.anchor = if now.trusted { Anchor::LocalClock } else { Anchor::UntrustedClock };
         record.heard_at = now.watched;
@@ -92,7 +46,7 @@ impl Asset {
     /// Its alerts are as they were; the next `review` brings them up to date.
     pub(super) fn from_record(monitor: &Monitor, record: Record, watched: Span) -> Self {
         let mut asset = Self { current: record.settled.clone(), record, view: View::default() };
-        asset.replay_instant(monitor);
+        asset.record.replay(monitor, &mut asset.current, 0);
         asset.look(monitor, watched);
         asset.view.due = Some(watched);
         asset
@@ -101,12 +55,12 @@ impl Asset {
     /// The stamp of the newest message.
     pub(crate) fn time(&self) -> Stamp {
         self.record
-            .instant
-            .as_ref()
+            .instants
+            .last()
             .map_or(self.current.now, |instant| instant.moment.at.max(self.current.now))
     }
 
-    fn clock(&self, watched: Span) -> Stamp {
+    pub(super) fn clock(&self, watched: Span) -> Stamp {
         self.time() + (watched - self.record.heard_at).max(Span::ZERO)
     }
 
@@ -119,26 +73,21 @@ impl Asset {
         let mut receipt = Receipt::default();
         let (moment, anchor, watched) = self.place(message.time, source);
         receipt.wrong_stamp = message.time.is_some() && !moment.own;
-        let replayed = matches!(source, Source::Wire { retained: true, .. })
-            && !moment.own
-            && self.record.instant.is_some();
-        receipt.dropped = if replayed {
-            Some(Reason::Retained)
-        } else {
-            self.screen(&message.body, moment, &mut receipt)
-        };
+        let retained = matches!(source, Source::Wire { retained: true, .. });
+        receipt.dropped = self.screen(&message.body, moment, retained, &mut receipt);
         if receipt.dropped.is_some() {
             return receipt;
         }
 
-        self.anchor_to(monitor, moment.at, anchor, watched);
+        self.anchor_to(monitor, &message.body, moment.at, anchor, watched);
         let before = self.time();
-        let verdicts = self.insert(monitor, moment, &message.body);
+        let verdicts = self.record.insert(monitor, moment, &message.body, &mut self.current);
         if self.time() > before {
             self.record.heard_at = watched;
         }
         match &message.body {
             Body::Reading(reading) => {
+                self.record.has_had_reading = true;
                 let mut applied = false;
                 for channel in
                     (0..reading.values.len()).filter(|&channel| reading.values[channel].is_some())
@@ -156,13 +105,14 @@ impl Asset {
                     receipt.values_dropped.last().filter(|_| !applied).map(|&(_, reason)| reason);
             }
             Body::Event(event) => {
+                self.record.has_had_event = true;
                 receipt.dropped = verdicts
                     .refused_events
                     .iter()
                     .find(|(other, _)| other == event)
                     .map(|&(_, reason)| reason);
                 if moment.own {
-                    self.remember(moment.at, *event);
+                    self.record.remember(moment.at, *event);
                 }
                 if let (Event::Action(action), None) = (*event, receipt.dropped) {
                     // An inspection answers only an alert that asked for one.
@@ -189,8 +139,8 @@ impl Asset {
         let fresh =
             Timeline::new(monitor.model(), &crate::belief::Belief::new_asset(monitor.model()));
         self.record.settled = Timeline { readings: self.current.readings, ..fresh };
-        self.record.instant = None;
-        self.replay_instant(monitor);
+        self.record.instants.clear();
+        self.record.replay(monitor, &mut self.current, 0);
         receipt
     }
 
@@ -245,133 +195,5 @@ impl Asset {
         }
         self.view.in_progress = line.in_progress(model);
         (changed, by_clock.then_some(line.epoch.end))
-    }
-
-    /// Decides when a message happened.
-    fn place(&self, stamp: Option<Stamp>, source: Source) -> (Moment, Anchor, Span) {
-        let Source::Wire { now, .. } = source else {
-            return (
-                Moment { at: stamp.unwrap_or_else(|| self.time()), own: stamp.is_some() },
-                Anchor::OwnStamp,
-                Span::ZERO,
-            );
-        };
-        let local = if now.trusted { Anchor::LocalClock } else { Anchor::UntrustedClock };
-        let (at, anchor) = match stamp {
-            Some(at) if at >= EARLIEST_STAMP && !(now.trusted && at > now.wall + MOST_AHEAD) => {
-                (at, Anchor::OwnStamp)
-            }
-            None if now.trusted => (now.wall, local),
-            _ if self.time() == Stamp::NEVER => (now.wall, local),
-            _ => (self.clock(now.watched), Anchor::UntrustedClock),
-        };
-        (Moment { at, own: anchor == Anchor::OwnStamp }, anchor, now.watched)
-    }
-
-    /// Why none of a message can be applied, judging by its stamp alone.
-    fn screen(&self, body: &Body, moment: Moment, receipt: &mut Receipt) -> Option<Reason> {
-        match body {
-            Body::Reading(reading) => {
-                receipt
-                    .values_dropped
-                    .extend(reading.unusable.iter().map(|&channel| (channel, Reason::Unusable)));
-                let (mut fresh, mut reason) = (false, Reason::Unusable);
-                for (channel, &mark) in self
-                    .record
-                    .marks
-                    .iter()
-                    .enumerate()
-                    .filter(|&(c, _)| reading.values[c].is_some())
-                {
-                    if moment.own && moment.at <= mark {
-                        reason = if moment.at == mark { Reason::Repeat } else { Reason::Late };
-                        receipt.values_dropped.push((channel, reason));
-                    } else {
-                        fresh = true;
-                    }
-                }
-                (!fresh).then_some(reason)
-            }
-            Body::Event(_) if !moment.own => None,
-            Body::Event(event) if self.record.events.contains(&(moment.at, *event)) => {
-                Some(Reason::Repeat)
-            }
-            Body::Event(_) => {
-                let crowded = self.record.events.iter().filter(|(at, _)| *at == moment.at).count()
-                    >= MOST_EVENTS_PER_STAMP;
-                // An old failure must not undo the replacement that followed it.
-                (crowded || moment.at < self.record.settled.newest_event).then_some(Reason::Late)
-            }
-        }
-    }
-
-    /// The first trustworthy time tells where an asset that was started on a lent one really is.
-    fn anchor_to(&mut self, monitor: &Monitor, at: Stamp, anchor: Anchor, watched: Span) {
-        let previous = self.record.anchor;
-        self.record.anchor = previous.max(anchor);
-        if anchor <= previous || self.time() == Stamp::NEVER {
-            return;
-        }
-        let by = if previous == Anchor::UntrustedClock {
-            at - self.clock(watched)
-        } else {
-            (at - self.time()).min(Span::ZERO)
-        };
-        if by != Span::ZERO {
-            self.record.heard_at = watched;
-        }
-        self.record.settled.shift(by);
-        self.record.alerts.shift(by);
-        if let Some(instant) = &mut self.record.instant {
-            instant.moment.at = instant.moment.at + by;
-        }
-        self.replay_instant(monitor);
-    }
-
-    /// Puts a message in its place in time and brings `current` up to date.
-    fn insert(&mut self, monitor: &Monitor, moment: Moment, body: &Body) -> Verdicts {
-        let Record { settled, instant, marks, .. } = &mut self.record;
-        let is_new = |channel: usize| !moment.own || moment.at > marks[channel];
-        let mut alone = Instant::new(moment);
-        // A lent stamp says nothing about order, so such messages are taken as they come.
-        match instant
-            .as_mut()
-            .filter(|newest| moment.own && newest.moment.own && moment.at <= newest.moment.at)
-        {
-            Some(newest) if newest.moment.at == moment.at => {
-                newest.add(body, is_new);
-                self.replay_instant(monitor)
-            }
-            Some(_) => {
-                alone.add(body, is_new);
-                let verdicts = alone.apply(monitor, settled);
-                Verdicts {
-                    notice: self.replay_instant(monitor).notice.or(verdicts.notice),
-                    ..verdicts
-                }
-            }
-            None => {
-                alone.add(body, is_new);
-                settled.clone_from(&self.current);
-                instant.insert(alone).apply(monitor, &mut self.current)
-            }
-        }
-    }
-
-    fn replay_instant(&mut self, monitor: &Monitor) -> Verdicts {
-        self.current.clone_from(&self.record.settled);
-        self.record
-            .instant
-            .as_ref()
-            .map(|instant| instant.apply(monitor, &mut self.current))
-            .unwrap_or_default()
-    }
-
-    fn remember(&mut self, at: Stamp, event: Event) {
-        let events = &mut self.record.events;
-        events.insert(events.partition_point(|(other, _)| *other <= at), (at, event));
-        if events.len() > EVENTS_REMEMBERED {
-            events.remove(0);
-        }
     }
 }

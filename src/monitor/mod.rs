@@ -6,7 +6,9 @@
 mod alerts;
 mod asset;
 mod instant;
+mod placing;
 mod pooled;
+mod record;
 mod status;
 #[cfg(test)]
 mod tests;
@@ -17,7 +19,7 @@ use smallvec::SmallVec;
 
 pub(crate) use alerts::{AlertChange, Resolution};
 pub(crate) use asset::Asset;
-pub(crate) use status::Notice;
+pub(crate) use status::{Alert, Notice};
 pub(crate) use translate::Layout;
 
 use crate::belief::{Belief, Silence};

@@ -143,9 +143,19 @@ impl Asset {
         name: &'a str,
         change: &AlertChange,
     ) -> Alert<'a> {
+        self.alert_about(monitor, name, &monitor.model().actions[change.alert.action].name, change)
+    }
+
+    pub(crate) fn alert_about<'a>(
+        &self,
+        monitor: &'a Monitor,
+        name: &'a str,
+        action: &'a str,
+        change: &AlertChange,
+    ) -> Alert<'a> {
         let (model, status) = (monitor.model(), self.status(monitor, name));
-        let action = &model.actions[change.alert.action].name;
         let message = match change.resolution {
+            Some(Resolution::ModelChanged) => format!("{name}: the model no longer has `{action}`"),
             Some(Resolution::WorkReported) => {
                 format!("{name}: work was reported, so `{action}` is no longer due")
             }

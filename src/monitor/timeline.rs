@@ -40,12 +40,15 @@ pub(super) struct Timeline {
     pub(super) reported: Option<usize>,
     /// The channels that have given a finding for it.
     pub(super) found: Vec<usize>,
+    /// The newest finding of each channel that came before its action was reported: (stamp, (channel, value)).
+    pub(super) unclaimed: Vec<(Stamp, (usize, f64))>,
     pub(super) readings: u64,
     pub(super) last_reading: Stamp,
-    /// The own stamps of the newest reading, the newest event, and the newest event that changed the asset.
+    /// The own stamps of the newest reading, and of the newest event that changed the asset.
     pub(super) newest_reading: Stamp,
-    pub(super) newest_event: Stamp,
     pub(super) changed_at: Stamp,
+    /// When an event with no stamp last changed the asset, until a reading shows that stamps run behind that.
+    pub(super) changed_unstamped_at: Stamp,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -88,10 +91,11 @@ impl Timeline {
             pooled: Pooled::default(),
             reported: None,
             found: Vec::new(),
+            unclaimed: Vec::new(),
             readings: 0,
             last_reading: never,
             newest_reading: never,
-            newest_event: never,
+            changed_unstamped_at: never,
             changed_at: never,
         }
     }
@@ -195,6 +199,9 @@ impl<'a> Cursor<'a> {
         let joins = moment.own && moment.at <= self.line.newest_reading;
         if moment.own {
             self.line.newest_reading = self.line.newest_reading.max(moment.at);
+            if moment.at < self.line.changed_unstamped_at {
+                self.line.changed_unstamped_at = Stamp::NEVER;
+            }
         }
         let usable = values.iter().copied().filter(reports);
         if model.epoch == Epoch::Clock && !first {
@@ -217,10 +224,8 @@ impl<'a> Cursor<'a> {
         let model = self.model();
         let belongs =
             self.line.reported.is_some_and(|action| model.sensor_of(channel).reports_after(action));
-        // A second finding corrects the first only while that has not been built on.
-        let already_counted = self.line.found.contains(&channel) && !self.line.seen.has(channel);
-        if !belongs || already_counted {
-            return Err(Reason::Unexpected);
+        if !belongs {
+            return Err(self.keep_unclaimed(moment, channel, value));
         }
         if moment.own && moment.at < self.line.changed_at {
             return Err(Reason::Late);
@@ -230,6 +235,10 @@ impl<'a> Cursor<'a> {
             return Err(Reason::Held);
         }
         self.reach(moment.at, false);
+        // A second finding corrects the first only while that has not been built on.
+        if self.line.found.contains(&channel) && !self.line.seen.has(channel) {
+            return Err(self.keep_unclaimed(moment, channel, value));
+        }
         let fit = match model.epoch {
             _ if !self.line.epoch.reported => Fit::Ordinary,
             Epoch::Reading => self.end_with_reading(moment),
@@ -241,6 +250,13 @@ impl<'a> Cursor<'a> {
         }
         self.weigh(fit);
         Ok(())
+    }
+
+    /// Findings and events travel on different topics, so a finding may overtake its action.
+    fn keep_unclaimed(&mut self, moment: Moment, channel: usize, value: f64) -> Reason {
+        self.line.unclaimed.retain(|(_, (other, _))| *other != channel);
+        self.line.unclaimed.extend(moment.own.then_some((moment.at, (channel, value))));
+        Reason::Unexpected
     }
 
     pub(super) fn report(&mut self, moment: Moment, event: Event) -> Result<(), Reason> {
@@ -270,16 +286,15 @@ impl<'a> Cursor<'a> {
                 self.weigh(Fit::Ordinary);
             }
         }
-        if moment.own {
-            self.line.newest_event = self.line.newest_event.max(moment.at);
-            let changes = match event {
-                Event::Action(action) => model.alters_wear(action),
-                Event::State(_) => true,
-                Event::Done(_) | Event::Age(_) => false,
+        if matches!(event, Event::State(_))
+            || matches!(event, Event::Action(action) if model.alters_wear(action))
+        {
+            let mark = if moment.own {
+                &mut self.line.changed_at
+            } else {
+                &mut self.line.changed_unstamped_at
             };
-            if changes {
-                self.line.changed_at = self.line.changed_at.max(moment.at);
-            }
+            *mark = moment.at.max(*mark);
         }
         Ok(())
     }
@@ -314,13 +329,23 @@ impl<'a> Cursor<'a> {
             self.close(Elapsed::Whole);
             self.open(model.idle, false, now);
         }
+        for (at, (channel, value)) in std::mem::take(&mut self.line.unclaimed) {
+            if at >= moment.at && self.find(Moment { at, own: true }, channel, value).is_ok() {
+                self.line.readings += 1;
+            }
+        }
     }
 
     fn finish(&mut self, moment: Moment, action: usize) -> Result<(), Reason> {
         let model = self.model();
         let is_open = |line: &Timeline| line.has_started() && line.epoch.action == action;
-        if !is_open(self.line) && self.line.reported != Some(action) {
+        // Nothing but time ends an idle epoch of fixed length.
+        let runs_on = action == model.idle && !model.actions[action].durations.is_random();
+        if runs_on || !is_open(self.line) && self.line.reported != Some(action) {
             return Err(Reason::Unexpected);
+        }
+        if is_open(self.line) && moment.own && moment.at < self.began() {
+            return Err(Reason::Late);
         }
         self.reach(moment.at, false);
         // Otherwise it has run its time already, and the `done` only confirms that.

@@ -4,10 +4,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::asset::Record;
 use super::pooled::Pooled;
+use super::record::Record;
 use super::timeline::Timeline;
-use super::{Asset, Monitor};
+use super::{AlertChange, Asset, Monitor, Resolution};
 use crate::ingest::Event;
 use crate::model::Model;
 use crate::time::{Span, Stamp};
@@ -23,6 +23,15 @@ pub(crate) struct Layout {
     actions: Vec<String>,
     /// Each channel's name and labels.
     channels: Vec<(String, Option<Vec<String>>)>,
+}
+
+/// What an asset could not take into a changed model.
+#[derive(Debug, Default)]
+pub(crate) struct LeftBehind {
+    /// What a person must agree to lose.
+    pub(crate) loss: Option<String>,
+    /// The resolutions of alerts whose action is gone, each with that action's name.
+    pub(crate) alerts: Vec<(String, AlertChange)>,
 }
 
 impl Layout {
@@ -84,13 +93,36 @@ impl Layout {
     }
 
     /// Whatever the new model has no name for is left out. Under other states, the belief starts again.
-    fn translate(&self, monitor: &Monitor, record: &mut Record) {
+    fn translate(&self, monitor: &Monitor, record: &mut Record) -> LeftBehind {
         let model = monitor.model();
+        let epoch = record.settled.epoch;
+        let newest = record.instants.iter().flat_map(|instant| &instant.events);
+        let unapplied =
+            newest.filter_map(
+                |event| if let Event::Action(action) = *event { Some(action) } else { None },
+            );
+        let mut work = unapplied.chain((epoch.reported && !epoch.spent).then_some(epoch.action));
+        let lost_work = work
+            .find(|&action| self.action(model, action).is_none())
+            .and_then(|action| self.actions.get(action));
+        let loss = match lost_work {
+            _ if self.states != model.states => {
+                Some(format!("its belief about the states [{}]", self.states.join(", ")))
+            }
+            lost_work => {
+                lost_work.map(|action| format!("the `{action}` that was last reported for it"))
+            }
+        };
         let line: &mut Timeline = &mut record.settled;
         (line.seen, line.pooled) =
             (self.pooled(model, &line.seen), self.pooled(model, &line.pooled));
         line.found =
             line.found.iter().filter_map(|&channel| self.channel(model, channel)).collect();
+        line.unclaimed = line
+            .unclaimed
+            .iter()
+            .filter_map(|&(at, value)| Some((at, self.value(model, value)?)))
+            .collect();
         line.reported = line.reported.and_then(|action| self.action(model, action));
         let action = self.action(model, line.epoch.action).filter(|_| line.epoch.reported);
         (line.epoch.action, line.epoch.reported) = (action.unwrap_or(model.idle), action.is_some());
@@ -108,7 +140,7 @@ impl Layout {
             line.belief = line.base.clone();
             line.seen.clear();
         }
-        if let Some(instant) = &mut record.instant {
+        for instant in &mut record.instants {
             instant.values =
                 instant.values.iter().filter_map(|&value| self.value(model, value)).collect();
             instant.events =
@@ -130,9 +162,24 @@ impl Layout {
             .iter()
             .filter_map(|&(at, event)| Some((at, self.event(model, event)?)))
             .collect();
-        record.alerts.open.retain_mut(|alert| {
-            self.action(model, alert.action).map(|action| alert.action = action).is_some()
-        });
+        let (mut ended, time) = (
+            Vec::new(),
+            record.instants.last().map_or(record.settled.now, |newest| newest.moment.at),
+        );
+        record.alerts.resolve(
+            |action| self.action(model, action).is_none(),
+            Resolution::ModelChanged,
+            time,
+            &mut ended,
+        );
+        record
+            .alerts
+            .open
+            .iter_mut()
+            .for_each(|alert| alert.action = self.action(model, alert.action).unwrap_or_default());
+        let named =
+            |change: AlertChange| Some((self.actions.get(change.alert.action)?.clone(), change));
+        LeftBehind { loss, alerts: ended.into_iter().filter_map(named).collect() }
     }
 }
 
@@ -148,7 +195,7 @@ impl Asset {
         bytes: &[u8],
         written_under: Option<&Layout>,
         watched: Span,
-    ) -> Result<Self, String> {
+    ) -> Result<(Self, LeftBehind), String> {
         let mut record: Record = match bytes.split_first() {
             Some((&RECORD_VERSION, rest)) => {
                 postcard::from_bytes(rest).map_err(|error| error.to_string())?
@@ -160,15 +207,14 @@ impl Asset {
                 ));
             }
         };
-        if let Some(layout) = written_under {
-            layout.translate(monitor, &mut record);
-        }
+        let left_behind =
+            written_under.map(|layout| layout.translate(monitor, &mut record)).unwrap_or_default();
         let model = monitor.model();
         if record.settled.belief.states() != model.states.len()
             || record.marks.len() != model.channels.len()
         {
             return Err("it does not fit its model".to_owned());
         }
-        Ok(Self::from_record(monitor, record, watched))
+        Ok((Self::from_record(monitor, record, watched), left_behind))
     }
 }

@@ -177,11 +177,12 @@ impl Programme {
             |row: &[f64], vector: &[f64]| row.iter().zip(vector).map(|(a, b)| a * b).sum::<f64>();
         for _ in 0..20 * belief.len() {
             let weights: Vec<f64> = self.inverse.iter().map(|row| times(row, belief)).collect();
-            let shortfall =
-                |i: usize| weights[i] / times(&self.inverse[i], &self.inverse[i]).sqrt();
-            let negative = (0..weights.len()).filter(|&i| weights[i] < -OVERSHOOT);
-            let Some(leaving) = negative.min_by(|&a, &b| shortfall(a).total_cmp(&shortfall(b)))
-            else {
+            // A stand-in must end with no weight at all.
+            let excess =
+                |i: usize| if self.basis[i].is_some() { -weights[i] } else { weights[i].abs() };
+            let distance = |i: usize| excess(i) / times(&self.inverse[i], &self.inverse[i]).sqrt();
+            let outside = (0..weights.len()).filter(|&i| excess(i) > OVERSHOOT);
+            let Some(leaving) = outside.max_by(|&a, &b| distance(a).total_cmp(&distance(b))) else {
                 return Some(
                     self.basis
                         .iter()
@@ -190,7 +191,8 @@ impl Programme {
                         .collect(),
                 );
             };
-            let row: Sparse = self.inverse[leaving].iter().copied().enumerate().collect();
+            let sign = -weights[leaving].signum();
+            let row: Sparse = self.inverse[leaving].iter().map(|x| sign * x).enumerate().collect();
             self.columns.products(&row, &mut self.slopes);
             *work += (belief.len() + 8) * self.slopes.len() + 8 * belief.len().pow(2);
 

@@ -25,7 +25,7 @@ impl Client {
             for event in connection.iter().map_while(Result::ok) {
                 match event {
                     Event::Incoming(Packet::PubAck(_) | Packet::SubAck(_)) => {
-                        drop(answer.send(()).ok())
+                        answer.send(()).unwrap_or_default()
                     }
                     Event::Incoming(Packet::Publish(publish)) => drop(message.send(publish)),
                     _ => {}
@@ -45,6 +45,10 @@ impl Client {
     pub fn send(&self, topic: &str, payload: impl Into<Vec<u8>>, retain: bool) {
         self.client.publish(topic, QoS::AtLeastOnce, retain, payload).unwrap();
         self.answers.recv_timeout(PATIENCE).unwrap();
+    }
+
+    pub fn send_unanswered(&self, topic: &str, payload: &str) {
+        self.client.publish(topic, QoS::AtMostOnce, false, payload).unwrap();
     }
 
     pub fn publish(&self, topic: &str, payload: &Value) {

@@ -171,7 +171,7 @@ fn retained_messages_count_once_and_a_huge_one_breaks_nothing() {
 }
 
 #[test]
-fn a_topic_added_to_an_existing_session_is_subscribed() {
+fn a_changed_topic_replaces_the_old_one_in_an_existing_session() {
     for version in VERSIONS {
         let broker = Mosquitto::start();
         let mut daemon = broker.daemon(version, "");
@@ -179,16 +179,15 @@ fn a_topic_added_to_an_existing_session_is_subscribed() {
         daemon.stop();
         daemon.folder.write(
             "wearwatch.toml",
-            std::fs::read_to_string(daemon.config()).unwrap().replace("plant/", "site/"),
+            std::fs::read_to_string(daemon.config()).unwrap().replace("plant/", "+/"),
         );
         daemon.start();
         let plant = Client::new(broker.port);
-        ["plant/m-1", "site/m-1"]
+        ["plant/m-1", "site/m-2"]
             .iter()
             .for_each(|topic| plant.publish(topic, &json!({"heat": 50})));
+        daemon.settled("motors/m-2", 1);
         daemon.settled("motors/m-1", 1);
-        daemon
-            .await_metric(r#"wearwatch_messages_dropped_total{fleet="",reason="unknown_topic"} 1"#);
     }
 }
 

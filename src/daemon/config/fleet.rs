@@ -110,13 +110,20 @@ impl FleetConfig {
         format!("{}/{asset}/{leaf}", self.topic_root)
     }
 
-    /// Whether this fleet would take `other`'s statuses, alerts or events for readings.
-    pub(super) fn reads_own_topics_of(&self, other: &Self) -> bool {
+    /// What is wrong with this fleet's topic beside `other`, if anything is.
+    pub(super) fn clash_with(&self, other: &Self) -> Option<String> {
+        let (ours, name) = (self.readings.as_ref()?, &other.name);
         let own = ["status", "alert", "event"]
             .map(|leaf| TopicPattern::parse(&other.topic("{asset}", leaf)));
-        self.readings
-            .as_ref()
-            .is_some_and(|readings| own.iter().flatten().any(|own| readings.overlaps(own)))
+        if own.iter().flatten().any(|own| ours.overlaps(own)) {
+            return Some(format!(
+                "this topic also matches wearwatch's own topics for `{name}`; make it narrower"
+            ));
+        }
+        // A broker may deliver a message once for each subscription that it matches.
+        let theirs = other.readings.as_ref()?;
+        (ours.overlaps(theirs) && !ours.covers(theirs) && !theirs.covers(ours))
+            .then(|| format!("this topic partly overlaps that of `{name}`; keep them apart, or let one contain the other"))
     }
 }
 

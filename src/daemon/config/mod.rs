@@ -87,7 +87,11 @@ impl Config {
         let http = http(file.section("http", &["listen", "public", "metrics_max_assets"])?)?;
         let store = file.section("store", &["path"])?.optional("path", |node| {
             let path = folder.join(node.text()?);
-            if path.is_file() { Err(node.mismatch("a folder")) } else { Ok(path) }
+            if path.ancestors().any(Path::is_file) {
+                Err(node.mismatch("a folder"))
+            } else {
+                Ok(path)
+            }
         })?;
         let log = log(file.section("log", &["format", "level"])?)?;
         let listed = file.optional("fleets", Node::entries)?.unwrap_or_default();
@@ -101,11 +105,7 @@ impl Config {
             .map(|node| FleetConfig::read(node, folder, &mqtt.prefix))
             .collect::<Result<Vec<_>, _>>()?;
         for (node, fleet) in listed.iter().zip(&fleets) {
-            if let Some(other) = fleets.iter().find(|other| fleet.reads_own_topics_of(other)) {
-                let message = format!(
-                    "this topic also matches wearwatch's own topics for `{}`; make it narrower",
-                    other.name
-                );
+            if let Some(message) = fleets.iter().find_map(|other| fleet.clash_with(other)) {
                 return Err(node
                     .entries()?
                     .iter()

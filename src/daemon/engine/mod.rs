@@ -28,7 +28,7 @@ use tracing::info;
 use super::Shared;
 use super::clock::{Clocks, Reading};
 use super::link::{Command, Input, Link, Ticket};
-use super::store::{Batch, Letter, Storage};
+use super::store::{Batch, Storage};
 use crate::monitor::{Asset, Receipt};
 use crate::time::Span;
 
@@ -167,8 +167,7 @@ impl<S: Storage> Engine<S> {
                 .alerts
                 .with_label_values(&[fleet.config.name.as_str(), alert.status])
                 .inc();
-            let payload = serde_json::to_string(&alert).expect("an alert is names and numbers");
-            self.outbox.post(Letter { topic: fleet.config.topic(name, "alert"), payload });
+            self.outbox.post(fleet.letter(&alert));
         }
     }
 

@@ -9,6 +9,7 @@ use crate::daemon::Config;
 use crate::daemon::clock::SavedClocks;
 use crate::daemon::fleet::Fleet;
 use crate::daemon::link::Delivery;
+use crate::daemon::store::Letter;
 use crate::testing::{MOTOR, rough_policy};
 use crate::time::Stamp;
 

@@ -135,6 +135,13 @@ impl Client {
         }
     }
 
+    pub(super) async fn unsubscribe(&self, filter: &str) -> bool {
+        match self {
+            Self::V311(client) => client.unsubscribe(filter).await.is_ok(),
+            Self::V5(client) => client.unsubscribe(filter).await.is_ok(),
+        }
+    }
+
     pub(super) async fn publish(
         &self,
         topic: String,

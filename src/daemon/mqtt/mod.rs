@@ -4,6 +4,7 @@
 //! whatever still matters. Polling and requests run side by side, since a request waits on the polling.
 
 mod client;
+mod filters;
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -11,7 +12,9 @@ use std::sync::atomic::Ordering;
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
+use anyhow::{Result, ensure};
 use client::{Client, Event, Events, Failure};
+pub(super) use filters::Filters;
 use parking_lot::Mutex;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::sync::{Notify, Semaphore};
@@ -19,7 +22,7 @@ use tracing::{error, info, warn};
 
 use super::Shared;
 use super::clock::wall_clock;
-use super::config::{MqttConfig, Version};
+use super::config::{Broker, MqttConfig, Version};
 use super::link::{Command, Delivery, Input, Link};
 use crate::ingest::MOST_PAYLOAD_BYTES;
 
@@ -34,6 +37,7 @@ const BYTES_PER_MESSAGE: usize = 256;
 
 pub(super) struct Session {
     pub(super) config: MqttConfig,
+    pub(super) filters: Filters,
     pub(super) host: String,
     pub(super) port: u16,
     /// With `None`, 5 is tried and then 3.1.1.
@@ -44,8 +48,6 @@ pub(super) struct Session {
 
 /// What the two halves of one connection share.
 struct Connection {
-    /// The fleets' filters, then our own presence topic.
-    filters: Vec<String>,
     /// Unique to this connection. The broker queues it behind our backlog, so its return marks the backlog's end.
     online: Vec<u8>,
     /// For each QoS 1 publication that has no packet id yet: its number in the outbox, if it is an alert.
@@ -55,7 +57,7 @@ struct Connection {
 
 impl Session {
     /// Returns once the daemon is stopping and the connection has ended.
-    pub(super) async fn run(self) {
+    pub(super) async fn run(self) -> Result<()> {
         let room = Arc::new(Semaphore::new(QUEUE_BYTES));
         let broker = format!("{}:{}", self.host, self.port);
         let (mut wait, mut last_reason) = (FIRST_WAIT, String::new());
@@ -66,8 +68,17 @@ impl Session {
                 Err(failure) => (false, failure),
             };
             if self.shared.stopping.load(Ordering::Relaxed) {
-                return;
+                return Ok(());
             }
+            // It cannot be started again within this process, so a supervisor must restart us.
+            let embedded_is_dead = matches!(self.config.broker, Broker::Embedded { .. })
+                && !was_connected
+                && wait > 8 * FIRST_WAIT;
+            ensure!(
+                !embedded_is_dead,
+                "the embedded broker has stopped answering: {}",
+                failure.reason
+            );
             if was_connected && began.elapsed() >= HEALTHY_AFTER {
                 (wait, last_reason) = (FIRST_WAIT, String::new());
             }
@@ -129,18 +140,7 @@ impl Session {
     }
 
     async fn serve(&self, client: &Client, events: Events, room: &Arc<Semaphore>) -> Failure {
-        let patterns = self
-            .shared
-            .fleets
-            .iter()
-            .flat_map(|fleet| fleet.config.readings.iter().chain([&fleet.config.events]));
-        let mut filters: Vec<String> =
-            patterns.map(|pattern| pattern.filter().to_owned()).collect();
-        filters.sort();
-        filters.dedup();
-        filters.push(self.config.presence_topic());
         let connection = Connection {
-            filters,
             online: self.presence("online"),
             unsent: Mutex::default(),
             subscription_refused: Notify::new(),
@@ -173,8 +173,11 @@ impl Session {
             connection.unsent.lock().push_back(letter);
             client.publish(topic, payload, true, letter.is_none()).await
         };
+        for filter in &self.filters.stale {
+            client.unsubscribe(filter).await;
+        }
         // rumqttc does not subscribe again by itself, and the configuration may have changed since the session began.
-        let mut alive = client.subscribe(&connection.filters).await
+        let mut alive = client.subscribe(&self.filters.wanted).await
             && publish_reliably(self.config.presence_topic(), connection.online.clone(), None)
                 .await;
         let mut resubscribe = Box::pin(after_refusal(connection));
@@ -193,7 +196,7 @@ impl Session {
                 },
                 () = &mut resubscribe => {
                     resubscribe.set(after_refusal(connection));
-                    client.subscribe(&connection.filters).await
+                    client.subscribe(&self.filters.wanted).await
                 }
             };
         }
@@ -244,8 +247,7 @@ impl Session {
     }
 
     fn check_subscription(&self, connection: &Connection, granted: &[Result<u8, String>]) {
-        // The presence topic is only a convenience.
-        let needed = &connection.filters[..connection.filters.len() - 1];
+        let needed = self.filters.needed();
         let mut complete = granted.len() >= needed.len();
         for (filter, granted) in needed.iter().zip(granted) {
             match granted {

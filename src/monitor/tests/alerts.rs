@@ -25,6 +25,7 @@ fn work_resolves_the_alert_under_its_id_and_keeps_advice_quiet() {
         change.map(|change| serde_json::to_value(rig.asset.alert(&BY_CLOCK, "m", &change)).unwrap())
     };
     let fired = alert_after(0, "'state': 'bad'").unwrap();
+    assert_eq!(alert_after(1, "'action': 'glance'"), None);
     assert_eq!(alert_after(1, "'action': 'inspect'"), None);
     let resolved = alert_after(2, "'action': 'replace'").unwrap();
     assert_eq!((&resolved["id"], &resolved["reason"]), (&fired["id"], &"work_reported".into()));
@@ -38,9 +39,11 @@ fn a_change_of_advice_alerts_once_and_routine_advice_never() {
     let mut rig = Rig::new(&monitor);
     rig.at(0, "'state': 'good'");
     assert_eq!(rig.status()["action"], "backwash-and-watch");
-    for (seconds, state) in [(1, "poor"), (2, "awful"), (3, "poor"), (4, "awful")] {
-        rig.at(seconds, &format!("'state': '{state}'"));
-    }
+    rig.at(1, "'turbidity_ratio': 0.5");
+    rig.at(2, "'state': 'awful'");
+    rig.at(3, "'state': 'good'");
+    rig.at(4, "'turbidity_ratio': 0.5");
+    assert_eq!(rig.status()["action"], "dose-chemicals");
     assert_eq!(rig.alerts, ["firing dose-chemicals", "firing replace"]);
     rig.at(5, "'action': 'replace'");
     assert_eq!(rig.alerts[2..], ["resolved dose-chemicals", "resolved replace"]);

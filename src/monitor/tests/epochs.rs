@@ -14,13 +14,13 @@ fn the_first_reading_has_no_transition_and_each_later_one_has_one() {
 }
 
 #[test]
-fn values_that_share_a_stamp_are_one_reading_even_one_stamp_behind() {
+fn values_that_share_a_stamp_are_one_reading_even_from_a_sensor_that_lags() {
     let mut rig = Rig::new(&BY_READING);
     for (seconds, fields) in [
         (0, "'heat': 52"),
-        (0, "'shake': 1"),
         (1, "'heat': 54"),
         (2, "'heat': 56"),
+        (0, "'shake': 1"),
         (1, "'shake': 2"),
         (2, "'shake': 3"),
     ] {
@@ -140,6 +140,42 @@ fn a_finding_belongs_to_its_inspection_and_shows_at_once() {
 }
 
 #[test]
+fn a_finding_waits_for_an_inspection_that_is_reported_late() {
+    let mut rig = Rig::new(&BY_CLOCK);
+    for (seconds, fields) in [
+        (0, "'heat': 55"),
+        (20, "'finding': 'cracked'"),
+        (21, "'heat': 60"),
+        (22, "'heat': 60"),
+        (0, "'action': 'glance'"),
+    ] {
+        rig.at(seconds, fields);
+    }
+    assert!(rig.asset.belief()[2] > 0.05 && rig.asset.belief()[0] == 0.0, "{}", rig.status());
+}
+
+#[test]
+fn an_action_that_the_model_lost_ends_its_alert_and_is_not_dropped_unasked() {
+    let renamed = monitor(&MOTOR.replace("\"replace\"", "\"swap\""));
+    let mut rig = Rig::new(&BY_CLOCK);
+    let left_behind = |rig: &Rig<'_>| {
+        Asset::from_bytes(
+            &renamed,
+            &rig.asset.to_bytes(),
+            Some(&Layout::of(BY_CLOCK.model())),
+            Span::ZERO,
+        )
+        .unwrap()
+        .1
+    };
+    rig.at(0, "'state': 'failed'");
+    let left = left_behind(&rig);
+    assert_eq!((left.loss, left.alerts[0].0.as_str()), (None, "replace"));
+    rig.at(1, "'action': 'replace'");
+    assert!(left_behind(&rig).loss.unwrap().contains("`replace`"));
+}
+
+#[test]
 fn an_action_of_no_duration_takes_effect_at_once() {
     for monitor in [&*BY_CLOCK, &*BY_READING] {
         let mut rig = Rig::new(monitor);
@@ -216,7 +252,8 @@ fn a_changed_model_keeps_what_it_has_names_for() {
         Some(&Layout::of(BY_CLOCK.model())),
         Span::ZERO,
     )
-    .unwrap();
+    .unwrap()
+    .0;
     let mut rig = Rig { asset, ..Rig::new(&changed) };
     assert_eq!(rig.at(20, "'heat': 58").dropped, Some(Reason::Repeat));
     rig.wait(40);

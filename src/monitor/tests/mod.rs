@@ -90,7 +90,8 @@ impl<'a> Rig<'a> {
     fn restart(&mut self) {
         self.asset =
             Asset::from_bytes(self.monitor, &self.asset.to_bytes(), None, self.now.watched)
-                .unwrap();
+                .unwrap()
+                .0;
     }
 
     fn status(&self) -> serde_json::Value {

@@ -29,12 +29,37 @@ fn an_event_follows_the_reading_of_its_stamp_whichever_comes_first() {
 fn work_reported_late_takes_effect_now_but_an_old_failure_undoes_nothing() {
     let mut rig = Rig::new(&BY_READING);
     for seconds in [0, 10, 20, 30] {
-        rig.at(seconds, "'heat': 68");
+        rig.at(seconds, "'heat': 68, 'shake': 3");
     }
     assert_eq!(rig.at(5, "'action': 'replace'").dropped, None);
     rig.expect(&["is good"]);
     assert_eq!(rig.at(2, "'state': 'failed'").dropped, Some(Reason::Late));
     assert_eq!(rig.at(4, "'shake': 9").dropped, Some(Reason::Late));
+}
+
+#[test]
+fn only_a_later_change_to_the_asset_makes_a_failure_late() {
+    let mut rig = Rig::new(&BY_CLOCK);
+    for (seconds, fields) in [
+        (0, "'heat': 50"),
+        (100, "'action': 'glance'"),
+        (110, "'heat': 50"),
+        (90, "'state': 'failed'"),
+    ] {
+        assert_eq!(rig.at(seconds, fields).dropped, None);
+    }
+    rig.expect(&["is failed"]);
+    rig.send("'action': 'replace'", false);
+    assert_eq!(rig.at(200, "'state': 'failed'").dropped, Some(Reason::Late));
+}
+
+#[test]
+fn a_back_dated_event_does_not_age_an_asset_whose_readings_have_no_stamps() {
+    let mut rig = Rig::new(&BY_CLOCK);
+    rig.send("'heat': 50", false);
+    rig.at(0, "'action': 'glance'");
+    rig.send("'heat': 50", false);
+    rig.expect(&["heat=50"]);
 }
 
 #[test]
@@ -89,7 +114,9 @@ fn a_retained_message_counts_only_if_the_asset_or_its_stamp_is_new() {
     let mut rig = Rig::new(&BY_READING);
     assert_eq!(rig.send("'heat': 50", true).dropped, None);
     assert_eq!(rig.send("'heat': 50", true).dropped, Some(Reason::Retained));
-    assert_eq!(rig.send("'action': 'replace'", true).dropped, Some(Reason::Retained));
+    for dropped in [None, Some(Reason::Retained)] {
+        assert_eq!(rig.send("'action': 'glance'", true).dropped, dropped);
+    }
     let stamped = format!("'time': {ORIGIN}, 'heat': 52");
     assert_eq!(rig.send(&stamped, true).dropped, None);
     assert_eq!(rig.send(&stamped, true).dropped, Some(Reason::Repeat));

@@ -1,0 +1,47 @@
+//! What to subscribe to. A broker may send a message once for each filter that it matches, so none may overlap.
+
+use crate::daemon::fleet::Fleet;
+use crate::ingest::TopicPattern;
+
+pub(in crate::daemon) struct Filters {
+    /// The fleets' filters, and last our own presence topic.
+    pub(super) wanted: Vec<String>,
+    /// Those of earlier configurations, which the broker's session may still hold.
+    pub(super) stale: Vec<String>,
+}
+
+impl Filters {
+    pub(in crate::daemon) fn new(
+        fleets: &[Fleet],
+        ever_used: &[String],
+        presence_topic: String,
+    ) -> Self {
+        let patterns: Vec<&TopicPattern> = fleets
+            .iter()
+            .flat_map(|f| f.config.readings.iter().chain([&f.config.events]))
+            .collect();
+        let is_widest = |pattern: &&&TopicPattern| {
+            !patterns
+                .iter()
+                .any(|other| other.filter() != pattern.filter() && other.covers(pattern))
+        };
+        let mut wanted: Vec<String> =
+            patterns.iter().filter(is_widest).map(|pattern| pattern.filter().to_owned()).collect();
+        wanted.sort();
+        wanted.dedup();
+        wanted.push(presence_topic);
+        Self {
+            stale: ever_used.iter().filter(|old| !wanted.contains(old)).cloned().collect(),
+            wanted,
+        }
+    }
+
+    /// Those without which we are not ready. The presence topic is only a convenience.
+    pub(super) fn needed(&self) -> &[String] {
+        &self.wanted[..self.wanted.len() - 1]
+    }
+
+    pub(in crate::daemon) fn all(&self) -> Vec<String> {
+        [&self.wanted[..], &self.stale].concat()
+    }
+}

@@ -1,0 +1,150 @@
+//! What is kept of one asset, and how a message finds its place in it.
+//!
+//! The newest messages are kept apart from the settled timeline, and applied to a copy of it. So a reading may come in
+//! parts, an event may overtake the reading that it follows, and a message that is a little behind still lands
+//! exactly where it belongs.
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::alerts::Alerts;
+use super::instant::{Instant, Verdicts};
+use super::placing::Anchor;
+use super::timeline::{Moment, Timeline};
+use super::{Monitor, Notice};
+use crate::ingest::{Body, Event};
+use crate::model::Epoch;
+use crate::time::{Span, Stamp};
+
+pub(super) const EVENTS_REMEMBERED: usize = 32;
+/// Where readings end epochs, this many stamps stay open for a sensor that is behind the others.
+const MOST_OPEN_INSTANTS: usize = 16;
+
+/// All that must survive a restart. The store holds these fields, and those of the types within, in this order.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Record {
+    pub(super) settled: Timeline,
+    /// In order of time. One with a lent stamp is always alone.
+    pub(super) instants: SmallVec<[Instant; 1]>,
+    /// By channel: the newest own stamp.
+    pub(super) marks: SmallVec<[Stamp; 1]>,
+    /// The latest events that had their own stamp, in order of time.
+    pub(super) events: Vec<(Stamp, Event)>,
+    pub(super) has_had_reading: bool,
+    pub(super) has_had_event: bool,
+    pub(super) anchor: Anchor,
+    /// The watched time when the newest stamp came.
+    pub(super) heard_at: Span,
+    pub(super) alerts: Alerts,
+    pub(super) notice: Option<Notice>,
+}
+
+impl Record {
+    pub(super) fn new(monitor: &Monitor) -> Self {
+        Self {
+            settled: Timeline::new(monitor.model(), &monitor.first_belief),
+            instants: SmallVec::new(),
+            marks: SmallVec::from_elem(Stamp::NEVER, monitor.model().channels.len()),
+            events: Vec::new(),
+            has_had_reading: false,
+            has_had_event: false,
+            anchor: Anchor::UntrustedClock,
+            heard_at: Span::ZERO,
+            alerts: Alerts::default(),
+            notice: None,
+        }
+    }
+
+    /// Puts a message in its place in time, and brings `current` up to date. Returns what became of its instant.
+    pub(super) fn insert(
+        &mut self,
+        monitor: &Monitor,
+        moment: Moment,
+        body: &Body,
+        current: &mut Timeline,
+    ) -> Verdicts {
+        let marks = &self.marks;
+        let is_new = |channel: usize| !moment.own || moment.at > marks[channel];
+        let mut alone = Instant::new(moment);
+        // A lent stamp says nothing about order, so such messages are taken as they come.
+        let newest = self
+            .instants
+            .last()
+            .map(|newest| newest.moment)
+            .filter(|newest| moment.own && newest.own);
+        if newest.is_none_or(|newest| newest.at < moment.at) {
+            alone.add(body, is_new);
+            let awaited = newest.map_or(0, |_| self.awaited_instants(monitor, current.readings));
+            self.settle_all_but(monitor, awaited, current);
+            let verdicts = alone.apply(monitor, current);
+            self.instants.push(alone);
+            return verdicts;
+        }
+        let position = self.instants.partition_point(|instant| instant.moment.at < moment.at);
+        if self.instants[position].moment.at != moment.at {
+            self.instants.insert(position, alone);
+        }
+        self.instants[position].add(body, is_new);
+        let verdicts = self.replay(monitor, current, position);
+        self.settle_all_but(
+            monitor,
+            self.awaited_instants(monitor, current.readings).max(1),
+            current,
+        );
+        verdicts
+    }
+
+    /// How many of the newest instants a sensor may still add to.
+    fn awaited_instants(&self, monitor: &Monitor, readings: u64) -> usize {
+        let model = monitor.model();
+        // A sensor that has never reported is waited for only at first.
+        let expected = |&channel: &usize| {
+            model.sensor_of(channel).reports_after(model.idle)
+                && (self.marks[channel] != Stamp::NEVER || readings < MOST_OPEN_INSTANTS as u64)
+        };
+        match (
+            model.epoch,
+            (0..self.marks.len()).filter(expected).map(|channel| self.marks[channel]).min(),
+        ) {
+            (Epoch::Reading, Some(slowest)) => self
+                .instants
+                .iter()
+                .filter(|instant| instant.moment.at > slowest)
+                .count()
+                .min(MOST_OPEN_INSTANTS - 1),
+            _ => 0,
+        }
+    }
+
+    fn settle_all_but(&mut self, monitor: &Monitor, open: usize, current: &Timeline) {
+        if open == 0 {
+            self.settled.clone_from(current);
+            self.instants.clear();
+        }
+        for instant in self.instants.drain(..self.instants.len().saturating_sub(open)) {
+            instant.apply(monitor, &mut self.settled);
+        }
+    }
+
+    /// Rebuilds `current`. Returns what became of the instant at `position`.
+    pub(super) fn replay(
+        &self,
+        monitor: &Monitor,
+        current: &mut Timeline,
+        position: usize,
+    ) -> Verdicts {
+        current.clone_from(&self.settled);
+        let all = self.instants.iter().map(|instant| instant.apply(monitor, current)).enumerate();
+        all.fold(
+            Verdicts::default(),
+            |kept, (index, verdicts)| if index == position { verdicts } else { kept },
+        )
+    }
+
+    pub(super) fn remember(&mut self, at: Stamp, event: Event) {
+        self.events.insert(self.events.partition_point(|(other, _)| *other <= at), (at, event));
+        if self.events.len() > EVENTS_REMEMBERED {
+            self.events.remove(0);
+        }
+    }
+}
