@@ -22,6 +22,7 @@ mod evaluate;
 mod file;
 mod forecast;
 mod ingest;
+mod linear;
 mod model;
 mod monitor;
 mod policy;

@@ -54,11 +54,30 @@ impl Belief {
     }
 
     pub(crate) fn certain(model: &Model, state: usize) -> Self {
-        Self::from_weights((0..model.states.len()).map(|other| f64::from(other == state)))
+        Self::from_weights((0..model.size()).map(|other| f64::from(other == state)))
     }
 
-    pub(crate) fn equal_odds(model: &Model) -> Self {
-        Self::from_weights(model.announced.iter().map(|&announced| f64::from(!announced)))
+    /// Equal odds for the hidden states, at this belief's count of repairs.
+    pub(crate) fn equal_odds(&self, model: &Model) -> Self {
+        let repairs = self.repairs(model);
+        Self::from_weights((0..model.size()).map(|state| {
+            f64::from(!model.announced[state] && state / model.states.len() == repairs)
+        }))
+    }
+
+    /// Certain of a named state, at this belief's count of repairs.
+    pub(crate) fn knowing(&self, model: &Model, named: usize) -> Self {
+        Self::certain(model, self.repairs(model) * model.states.len() + named)
+    }
+
+    fn repairs(&self, model: &Model) -> usize {
+        self.logs.iter().position(|log| log.is_finite()).unwrap_or(0) / model.states.len()
+    }
+
+    /// The same wear, with another count of repairs.
+    pub(crate) fn recount(&mut self, model: &Model, repairs: usize) {
+        let (size, before) = (model.size(), self.repairs(model) * model.states.len());
+        self.logs.rotate_right((size + repairs * model.states.len() - before) % size);
     }
 
     pub(crate) fn probabilities(&self) -> Scratch {
@@ -86,7 +105,7 @@ impl Belief {
         let mut next = match elapsed {
             Elapsed::Took(time) if acting.durations.is_evidence() => {
                 let fits = acting.durations.log_likelihoods(time);
-                let mut next: Scratch = (acting.arrivals.rows().enumerate())
+                let mut next: Scratch = (acting.arrivals().rows().enumerate())
                     .map(|(to, row)| {
                         log_sum(row.iter().map(|&(from, p)| {
                             self.logs[from] + p.ln() + fits[acting.durations.index(from, to)]
@@ -99,7 +118,7 @@ impl Belief {
                 let fit = self.advance(model, action, Elapsed::Whole);
                 return if fit == Fit::Ordinary { Fit::Impossible } else { fit };
             }
-            _ => carry(&self.logs, &acting.arrivals),
+            _ => carry(&self.logs, acting.arrivals()),
         };
         if let Elapsed::Share(share) = elapsed {
             for (moved, stayed) in next.iter_mut().zip(&self.logs) {
@@ -109,11 +128,11 @@ impl Belief {
         if self.adopt(model, &mut next) { Fit::Ordinary } else { Fit::RuledOut }
     }
 
-    /// Weighs one observation, with a value or `None` for each of the model's channels.
+    /// Weighs one observation that follows `action`, with a value or `None` for each of the model's channels.
     ///
     /// One that only ruled-out states could give is weighed against equal odds for the hidden states.
-    pub(crate) fn weigh(&mut self, model: &Model, values: &[Option<f64>]) -> Fit {
-        let fits = model.log_likelihoods(values);
+    pub(crate) fn weigh(&mut self, model: &Model, action: usize, values: &[Option<f64>]) -> Fit {
+        let fits = model.log_likelihoods(action, values);
         let best = largest(&fits);
         if best == f64::NEG_INFINITY {
             return Fit::Impossible;
@@ -125,7 +144,12 @@ impl Belief {
         if self.adopt(model, &mut next) {
             return Fit::Ordinary;
         }
-        model.hidden.iter().zip(&fits).for_each(|(&state, &fit)| next[state] = fit);
+        let even = self.equal_odds(model);
+        model
+            .hidden
+            .iter()
+            .zip(&fits)
+            .for_each(|(&state, &fit)| next[state] = even.logs[state] + fit);
         self.adopt(model, &mut next);
         Fit::RuledOut
     }

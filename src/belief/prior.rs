@@ -1,8 +1,7 @@
 //! What to believe about an asset before any reading.
 
-use nalgebra::{DMatrix, DVector};
-
 use super::{Belief, Elapsed, Silence};
+use crate::linear::solve_sparse;
 use crate::model::Model;
 
 impl Belief {
@@ -20,8 +19,8 @@ impl Belief {
     /// An asset met at a random moment of its life: each state in proportion to the time that a life spends in it.
     pub(crate) fn in_service(model: &Model) -> Self {
         // Keeps the system solvable where a life can cycle for ever.
-        const SURVIVAL: f64 = 1.0 - 1e-12;
-        let (idle, states) = (&model.actions[model.idle], model.states.len());
+        const SURVIVAL: f64 = 1.0 - 1e-11;
+        let (idle, states) = (&model.actions[model.idle], model.size());
         // With no failure named, a life ends where wear can go no further.
         let ends_by_failure = model.failure.contains(&true) || model.announced.contains(&true);
         let alive = |state: usize| {
@@ -29,17 +28,9 @@ impl Belief {
                 && !model.announced[state]
                 && (ends_by_failure || idle.transition.row(state) != [(state, 1.0)])
         };
-        let mut system = DMatrix::<f64>::identity(states, states);
-        for from in (0..states).filter(|&state| alive(state)) {
-            idle.transition
-                .row(from)
-                .iter()
-                .for_each(|&(to, p)| system[(to, from)] -= SURVIVAL * p);
-        }
-        let visits = system
-            .lu()
-            .solve(&DVector::from_column_slice(&model.start))
-            .unwrap_or_else(|| DVector::zeros(states));
+        let arrivals =
+            idle.arrivals().map(|_, from, p| if alive(from) { SURVIVAL * p } else { 0.0 });
+        let visits = solve_sparse(arrivals.rows(), &model.start);
         let time_in = |state: usize| {
             if alive(state) { visits[state].max(0.0) * idle.mean_duration[state] } else { 0.0 }
         };

@@ -51,7 +51,7 @@ impl Silence {
     /// Gives what `epochs` calls of `advance` with the idle action would. `model` must be the same at every call.
     pub(crate) fn pass(&self, model: &Model, belief: &mut Belief, epochs: u64) {
         // Squaring costs as much as one step for each state, so short gaps are walked.
-        if epochs <= 4 * model.states.len() as u64 {
+        if epochs <= 4 * model.size() as u64 {
             (0..epochs).all(|_| belief.advance(model, model.idle, Elapsed::Whole) == Fit::Ordinary);
         } else {
             (0..64)
@@ -76,9 +76,9 @@ impl Silence {
         self.leaps[power].get_or_init(|| match power {
             0 => Leap {
                 arrivals: model.actions[model.idle]
-                    .arrivals
+                    .arrivals()
                     .map(|to, _, p| if model.announced[to] { 0.0 } else { p }),
-                log_scales: vec![0.0; model.states.len()],
+                log_scales: vec![0.0; model.size()],
             },
             _ => self.power(model, power - 1).squared(),
         })

@@ -16,7 +16,7 @@ fn an_epoch_is_bayes_rule_with_failure_ruled_out() {
     let model = model(MOTOR);
     let mut belief = Belief::new_asset(&model);
     belief.advance(&model, model.idle, Elapsed::Whole);
-    belief.weigh(&model, &heat(58.0));
+    belief.weigh(&model, 0, &heat(58.0));
     let density = |mean: f64| (-0.5 * ((58.0 - mean) / 5.0_f64).powi(2)).exp();
     let expected = [0.855 * density(50.0), 0.126 * density(60.0), 0.018 * density(70.0), 0.0];
     assert_close(&belief.probabilities(), &normalised(&expected));
@@ -27,8 +27,8 @@ fn a_missing_correlated_sensor_is_marginalised_out() {
     let joint = "[[sensors]]\nnames = ['a', 'b', 'c']\nkind = 'gaussian'\nmean = [[0, 0, 0], [1, 5, 2], [2, 9, 3]]\n\
                  covariance = [[4, 1, 1], [1, 2, 0.5], [1, 0.5, 1]]";
     let model = model(&format!("{MOTOR}\n{joint}"));
-    let mut belief = Belief::equal_odds(&model);
-    belief.weigh(&model, &[None, None, None, Some(1.5), None, Some(1.0)]);
+    let mut belief = Belief::new_asset(&model).equal_odds(&model);
+    belief.weigh(&model, 0, &[None, None, None, Some(1.5), None, Some(1.0)]);
     // The inverse of [[4, 1], [1, 1]] is [[1, -1], [-1, 4]] / 3.
     let density = |a: f64, c: f64| (-0.5 * (a * a - 2.0 * a * c + 4.0 * c * c) / 3.0).exp();
     assert_close(
@@ -62,11 +62,11 @@ fn the_time_an_action_took_is_evidence() {
 fn a_state_survives_a_reading_that_would_underflow_it() {
     let model = model(&MOTOR.replace("sd = 5", "sd = 0.1"));
     let mut belief = Belief::new_asset(&model);
-    belief.weigh(&model, &heat(60.0));
+    belief.weigh(&model, 0, &heat(60.0));
     assert_eq!(belief.probabilities()[0], 0.0);
     for _ in 0..3 {
         belief.advance(&model, model.idle, Elapsed::Whole);
-        belief.weigh(&model, &heat(50.0));
+        belief.weigh(&model, 0, &heat(50.0));
     }
     assert!(belief.probabilities()[0] > 0.99);
 }
@@ -75,7 +75,7 @@ fn a_state_survives_a_reading_that_would_underflow_it() {
 fn what_only_a_ruled_out_state_could_give_is_weighed_against_equal_odds() {
     let model = model(MOTOR);
     let mut belief = Belief::certain(&model, 0);
-    assert_eq!(belief.weigh(&model, &[None, None, Some(2.0)]), Fit::RuledOut);
+    assert_eq!(belief.weigh(&model, 0, &[None, None, Some(2.0)]), Fit::RuledOut);
     assert_close(&belief.probabilities(), &[0.0, 0.1, 0.9, 0.0]);
 }
 
@@ -121,7 +121,7 @@ proptest! {
             belief.advance(&model, action, if took < 1.0 { Elapsed::Share(took) } else { Elapsed::Took(took) });
             let values: Vec<_> =
                 [first, second, label.map(f64::from)].iter().enumerate().map(|(c, v)| v.filter(|&v| model.admits(c, v))).collect();
-            belief.weigh(&model, &values);
+            belief.weigh(&model, 0, &values);
             let probabilities = belief.probabilities();
             prop_assert!(probabilities.iter().all(|p| (0.0..=1.0).contains(p)));
             prop_assert!((probabilities.iter().sum::<f64>() - 1.0).abs() < 1e-12);

@@ -25,7 +25,7 @@ impl Advise {
         let model = self.source.model()?;
         let belief = belief(&model, &self.belief)?;
         let policy = self.source.policy(model)?;
-        let mut advice = policy.advice(&belief);
+        let mut advice = policy.advice(&policy.model.with_repairs(&belief, 0), None);
         if self.json {
             return Ok(write_json(out, &advice)?);
         }

@@ -13,7 +13,7 @@ use super::PolicyArgs;
 use crate::evaluate::{Replayed, replay};
 use crate::ingest::{DateOrder, History, HistoryOptions};
 use crate::monitor::{FirstSeen, Monitor, Settings};
-use crate::time::{Span, parse_zone};
+use crate::time::{Span, Stamp, parse_zone};
 
 #[derive(clap::Args)]
 pub(super) struct Replay {
@@ -36,6 +36,12 @@ pub(super) struct Replay {
     /// How long advice must stay away before its alert resolves, such as 3d [default: three idle epochs]
     #[arg(long, value_name = "TIME", value_parser = Span::parse)]
     resolve_after: Option<Span>,
+    /// When a finite horizon ends [default: the horizon's length after the first row]
+    #[arg(long, value_name = "TIME", value_parser = |text: &str| Stamp::parse(text, &TimeZone::UTC).ok_or("write it like 2030-01-31"))]
+    end: Option<Stamp>,
+    /// Spans for which to give the chance of failure, such as 30d,365d
+    #[arg(long, value_name = "TIMES", value_delimiter = ',', value_parser = |text: &str| Span::parse(text).map(|span| (text.to_owned(), span)))]
+    horizons: Vec<(String, Span)>,
     #[command(flatten)]
     file: HistoryArgs,
 }
@@ -70,8 +76,17 @@ impl Replay {
         let history = History::load(&self.history, &model, &options)?;
         history.warnings.iter().for_each(|warning| warn!("{}: {warning}", self.history.display()));
         let fleet = self.fleet.unwrap_or_else(|| model.name.clone());
-        let settings = Settings { first_seen: self.first_seen, resolve_after: self.resolve_after };
-        let monitor = Monitor::new(&fleet, self.source.policy(model)?, settings);
+        let policy = self.source.policy(model)?;
+        let first = history.rows.iter().map(|row| row.time).min();
+        let end =
+            self.end.or_else(|| Some(first? + policy.model.time_unit.times(policy.horizon()?)));
+        let settings = Settings {
+            first_seen: self.first_seen,
+            resolve_after: self.resolve_after,
+            end,
+            horizons: self.horizons,
+        };
+        let monitor = Monitor::new(&fleet, policy, settings);
 
         let mut troubles = Troubles::new();
         let describe = |replayed: Replayed<'_>| {
@@ -129,6 +144,7 @@ fn status_line(monitor: &Monitor, replayed: &Replayed<'_>, json: bool) -> io::Re
         |action| format!("({action} in progress)"),
     );
     let life = status
+        .outlook
         .remaining_life
         .and_then(|life| life.mean)
         .map(|mean| format!("  life {}", monitor.model().time_unit.times(mean)));

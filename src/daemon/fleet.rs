@@ -22,7 +22,7 @@ pub(super) struct Fleet {
 
 impl Fleet {
     pub(super) fn new(config: FleetConfig, policy: Policy) -> Self {
-        let monitor = Monitor::new(&config.name, policy, config.settings);
+        let monitor = Monitor::new(&config.name, policy, config.settings.clone());
         Self { config, monitor, assets: RwLock::default() }
     }
 

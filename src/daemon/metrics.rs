@@ -126,7 +126,7 @@ impl Metrics {
 /// Writes one asset's samples of a family through the given function of (extra label, value).
 type Samples = fn(&Fleet, &Asset, &mut dyn FnMut(Option<(&str, &str)>, f64));
 
-const ASSET_FAMILIES: [(&str, &str, Samples); 5] = [
+const ASSET_FAMILIES: [(&str, &str, Samples); 9] = [
     (
         "recommended_action",
         "1 for the advised action and 0 for the others.",
@@ -142,7 +142,7 @@ const ASSET_FAMILIES: [(&str, &str, Samples); 5] = [
             .monitor
             .model()
             .states()
-            .zip(asset.belief())
+            .zip(fleet.monitor.model().named_part(asset.belief()))
             .for_each(|(state, &p)| write(Some(("state", state)), p));
     }),
     (
@@ -160,6 +160,48 @@ const ASSET_FAMILIES: [(&str, &str, Samples); 5] = [
                 .mean_life_seconds(&fleet.monitor)
                 .into_iter()
                 .for_each(|seconds| write(None, seconds));
+        },
+    ),
+    (
+        "remaining_life_seconds",
+        "Percentiles of the time to failure if nothing is done.",
+        |fleet, asset, write| {
+            let Some(life) = asset.prospects(&fleet.monitor).remaining_life else { return };
+            let known = [("10", life.p10), ("50", life.p50), ("90", life.p90)]
+                .into_iter()
+                .filter_map(|(rank, time)| Some((rank, time?)));
+            known.for_each(|(rank, time)| {
+                write(
+                    Some(("percentile", rank)),
+                    time * fleet.monitor.model().time_unit.as_seconds(),
+                )
+            });
+        },
+    ),
+    (
+        "failure_probability_ratio",
+        "The chance of failing within a horizon if nothing is done.",
+        |fleet, asset, write| {
+            asset
+                .failure_probabilities(&fleet.monitor)
+                .into_iter()
+                .for_each(|(horizon, p)| write(Some(("within", horizon)), p));
+        },
+    ),
+    (
+        "cost_of_waiting",
+        "What one more idle epoch loses against the advice, in the model's money.",
+        |fleet, asset, write| {
+            asset.cost_of_waiting(&fleet.monitor).into_iter().for_each(|cost| write(None, cost));
+        },
+    ),
+    (
+        "repairs_used",
+        "The repairs since the last replacement, where the model counts them.",
+        |fleet, asset, write| {
+            let model = fleet.monitor.model();
+            (model.repair_limit() > 0)
+                .then(|| write(None, model.repairs_in(asset.belief()) as f64));
         },
     ),
     ("open_alerts", "Alerts that have fired and not resolved.", |_, asset, write| {

@@ -23,7 +23,7 @@ pub(super) fn render(shared: &Shared) -> String {
                     status.alerts.iter().map(|alert| alert.action).collect::<Vec<_>>().join(", ")
                 ),
             };
-            let life = status.remaining_life.and_then(|life| {
+            let life = status.outlook.remaining_life.and_then(|life| {
                 Some(format!("{} to {}", unit.times(life.p10?), unit.times(life.p90?)))
             });
             let condition = format!("{state} ({:.0}%)", 100.0 * probability);

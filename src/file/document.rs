@@ -231,6 +231,11 @@ impl Node {
         if let Value::List(items) = &self.value { Some(items) } else { None }
     }
 
+    /// How deeply its first items nest: 1 for a list of numbers, 2 for a matrix.
+    pub(crate) fn depth(&self) -> usize {
+        self.as_list().map_or(0, |items| 1 + items.first().map_or(0, Self::depth))
+    }
+
     pub(crate) fn list(&self) -> Result<&[Node], Fault> {
         self.as_list().ok_or_else(|| match self.value {
             Value::Table(_) => {

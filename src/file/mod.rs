@@ -52,6 +52,15 @@ impl fmt::Display for FileError {
 
 impl std::error::Error for FileError {}
 
+/// In any letter case.
+pub(crate) fn has_extension(path: &Path, extension: &str) -> bool {
+    path.extension().is_some_and(|own| own.eq_ignore_ascii_case(extension))
+}
+
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 /// The second half of an "unknown name" message: the nearest known name, or all of them if none is near.
 pub(crate) fn suggestion(given: &str, known: &[impl AsRef<str>]) -> String {
     const MOST_LISTED: usize = 20;

@@ -1,13 +1,16 @@
 //! The time until a failure state if nothing is done, precomputed so that a belief costs a few dot products.
 
-use nalgebra::{DMatrix, DVector};
 use serde::Serialize;
 
-use crate::model::Model;
+use crate::linear::solve_sparse;
+use crate::model::{Matrix, Model};
 
 /// The survival curve has every epoch up to twice this, and then this many points for each doubling of time.
 const POINTS_PER_DOUBLING: usize = 512;
-const MOST_EPOCHS: f64 = 1e12;
+/// Larger models are stepped through time, since the powers of their transition would be too large to hold.
+const MOST_STATES_TO_SQUARE: usize = 256;
+const MOST_EPOCHS_SQUARED: f64 = 1e12;
+const MOST_EPOCHS_STEPPED: f64 = 16_384.0;
 
 /// In time units. `None` means that failure may never come, or not with that probability.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
@@ -23,47 +26,55 @@ pub(crate) struct LifeTable {
     /// By state: whether failure is certain in the end.
     doomed: Vec<bool>,
     /// By state: the expected time and number of epochs until failure, or until it becomes impossible.
-    mean_time: DVector<f64>,
-    mean_epochs: DVector<f64>,
+    mean_time: Vec<f64>,
+    mean_epochs: Vec<f64>,
     /// (epochs, the probability by state of not having failed by then).
-    survival: Vec<(f64, DVector<f64>)>,
+    survival: Vec<(f64, Vec<f64>)>,
 }
 
 impl LifeTable {
-    /// `None` if the model names no failure.
-    pub(crate) fn new(model: &Model) -> Option<Self> {
+    /// Good for questions up to `furthest` time units ahead. `None` if the model names no failure.
+    pub(crate) fn new(model: &Model, furthest: f64) -> Option<Self> {
         if !model.failure.contains(&true) {
             return None;
         }
-        let (idle, states) = (&model.actions[model.idle], model.states.len());
+        let idle = &model.actions[model.idle];
         let can_fail = reaching(model, model.failure.clone());
         let may_escape = reaching(model, can_fail.iter().map(|can| !can).collect());
-        let at_risk = DVector::from_fn(states, |state, _| {
-            f64::from(can_fail[state] && !model.failure[state])
-        });
+        let at_risk: Vec<f64> = can_fail
+            .iter()
+            .zip(&model.failure)
+            .map(|(can, failed)| f64::from(*can && !failed))
+            .collect();
+        let while_at_risk = idle.transition.map(|from, _, p| at_risk[from] * p);
+        let time_each: Vec<f64> =
+            at_risk.iter().zip(&idle.mean_duration).map(|(at_risk, time)| at_risk * time).collect();
+        let (mean_time, mean_epochs) = (
+            solve_sparse(while_at_risk.rows(), &time_each),
+            solve_sparse(while_at_risk.rows(), &at_risk),
+        );
 
-        let mut step = DMatrix::zeros(states, states);
-        for from in (0..states).filter(|&state| !model.failure[state]) {
-            idle.transition.row(from).iter().for_each(|&(to, p)| step[(from, to)] = p);
-        }
-        let system =
-            DMatrix::from_fn(states, states, |i, j| f64::from(i == j) - at_risk[i] * step[(i, j)])
-                .lu();
-        let total = |each: DVector<f64>| {
-            system.solve(&each).unwrap_or_else(|| DVector::repeat(states, f64::INFINITY))
-        };
-        let mean_time =
-            total(at_risk.component_mul(&DVector::from_column_slice(&idle.mean_duration)));
-        let mean_epochs = total(at_risk.clone());
-
-        let mut alive = DVector::from_fn(states, |state, _| f64::from(!model.failure[state]));
+        let squares = model.size() <= MOST_STATES_TO_SQUARE;
+        let needed = furthest / idle.mean_duration.iter().copied().fold(f64::INFINITY, f64::min);
+        let largest = |values: &[f64]| values.iter().copied().fold(0.0, f64::max);
+        let mut step = idle.transition.map(|from, _, p| if model.failure[from] { 0.0 } else { p });
+        let mut alive: Vec<f64> = model.failure.iter().map(|failed| f64::from(!failed)).collect();
         let (mut undecided, mut epochs, mut stride) = (at_risk, 0.0, 1.0);
         let mut survival = vec![(epochs, alive.clone())];
-        while alive.max() > 0.1 && undecided.max() > 1e-6 && epochs < MOST_EPOCHS {
+        while (largest(&alive) > 0.1 || epochs < needed)
+            && largest(&undecided) > 1e-12
+            && epochs < if squares { MOST_EPOCHS_SQUARED } else { MOST_EPOCHS_STEPPED }
+        {
             if epochs == 2.0 * stride * POINTS_PER_DOUBLING as f64 {
-                (step, stride) = (&step * &step, 2.0 * stride);
+                stride *= 2.0;
+                if squares {
+                    step = squared(&step);
+                }
             }
-            (alive, undecided, epochs) = (&step * alive, &step * undecided, epochs + stride);
+            for _ in 0..if squares { 1 } else { stride as usize } {
+                (alive, undecided) = (step.times(&alive), step.times(&undecided));
+            }
+            epochs += stride;
             survival.push((epochs, alive.clone()));
         }
         Some(Self {
@@ -80,14 +91,13 @@ impl LifeTable {
     }
 
     pub(crate) fn remaining_life(&self, belief: &[f64]) -> RemainingLife {
-        let expect = |values: &DVector<f64>| expected(belief, values);
-        let (time, epochs) = (expect(&self.mean_time), expect(&self.mean_epochs));
-        let epoch_length = if epochs > 0.0 { time / epochs } else { 0.0 };
+        let epoch = self.epoch_length(belief);
         let quantile = |share: f64| {
-            let first =
-                self.survival.partition_point(|(_, alive)| expect(alive) > 1.0 - share + 1e-12);
-            // The ratio above carries rounding that would show as 12.000000000000002 days.
-            self.survival.get(first).map(|(epochs, _)| rounded(epochs * epoch_length))
+            let first = self
+                .survival
+                .partition_point(|(_, alive)| expected(belief, alive) > 1.0 - share + 1e-12);
+            // The epoch's length carries rounding that would show as 12.000000000000002 days.
+            self.survival.get(first).map(|(epochs, _)| rounded(epochs * epoch))
         };
         RemainingLife {
             mean: self.mean(belief),
@@ -96,10 +106,38 @@ impl LifeTable {
             p90: quantile(0.9),
         }
     }
+
+    /// The probability of having failed within `time`. Part of an epoch counts for its share.
+    pub(crate) fn failure_within(&self, belief: &[f64], time: f64) -> f64 {
+        let epochs = rounded(time / self.epoch_length(belief).max(f64::MIN_POSITIVE)).min(f64::MAX);
+        let next = self.survival.partition_point(|(at, _)| *at <= epochs);
+        let (from, before) = &self.survival[next - 1];
+        let alive = expected(belief, before);
+        let fall = self.survival.get(next).map_or(0.0, |(to, after)| {
+            (alive - expected(belief, after)) * (epochs - from) / (to - from)
+        });
+        (1.0 - alive + fall).clamp(0.0, 1.0)
+    }
+
+    /// The mean over the rest of the life, which matters only if idle epochs differ by state.
+    fn epoch_length(&self, belief: &[f64]) -> f64 {
+        let epochs = expected(belief, &self.mean_epochs);
+        if epochs > 0.0 { expected(belief, &self.mean_time) / epochs } else { 0.0 }
+    }
 }
 
-fn expected(belief: &[f64], values: &DVector<f64>) -> f64 {
-    belief.iter().zip(values.as_slice()).map(|(p, value)| p * value).sum()
+fn expected(belief: &[f64], values: &[f64]) -> f64 {
+    belief.iter().zip(values).map(|(p, value)| p * value).sum()
+}
+
+fn squared(matrix: &Matrix) -> Matrix {
+    let row = |row: &[(usize, f64)]| {
+        let mut dense = vec![0.0; matrix.rows().len()];
+        row.iter()
+            .for_each(|&(via, p)| matrix.row(via).iter().for_each(|&(to, q)| dense[to] += p * q));
+        dense.into_iter().enumerate()
+    };
+    Matrix::from_rows(matrix.rows().map(row))
 }
 
 /// To ten significant digits.
@@ -112,7 +150,7 @@ fn rounded(x: f64) -> f64 {
 fn reaching(model: &Model, mut targets: Vec<bool>) -> Vec<bool> {
     let mut open: Vec<usize> = (0..targets.len()).filter(|&state| targets[state]).collect();
     while let Some(state) = open.pop() {
-        for &(from, _) in model.actions[model.idle].arrivals.row(state) {
+        for &(from, _) in model.actions[model.idle].arrivals().row(state) {
             if !model.failure[from] && !std::mem::replace(&mut targets[from], true) {
                 open.push(from);
             }
@@ -127,7 +165,7 @@ mod tests {
     use crate::testing::{FILTER, INSPECTED, model};
 
     fn life(source: &str, belief: &[f64]) -> RemainingLife {
-        LifeTable::new(&model(source)).unwrap().remaining_life(belief)
+        LifeTable::new(&model(source), 0.0).unwrap().remaining_life(belief)
     }
 
     fn chain(transition: &str) -> String {

@@ -93,9 +93,23 @@ pub(crate) enum Event {
     Done(usize),
     /// In time units.
     Age(f64),
+    /// The repairs that an asset has had so far.
+    Repairs(usize),
 }
 
 impl Event {
+    fn repairs(model: &Model, text: &str) -> Result<Self, String> {
+        let (count, limit) = (text.trim().parse::<f64>().unwrap_or(-1.0), model.repair_limit());
+        if limit == 0 {
+            return Err("the model counts no repairs".to_owned());
+        }
+        let allowed = count.fract() == 0.0 && (0.0..=limit as f64).contains(&count);
+        if allowed {
+            Ok(Self::Repairs(count as usize))
+        } else {
+            Err(format!("`repairs` must be a whole number from 0 to {limit}"))
+        }
+    }
     /// An age is a number of time units, or a length of time such as "400d".
     fn age(model: &Model, text: &str) -> Result<Self, String> {
         match text.trim().parse::<f64>() {

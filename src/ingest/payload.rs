@@ -57,6 +57,8 @@ pub(crate) fn decode_event(
             "age" => {
                 Event::age(model, &text).map_err(|detail| Refusal::new(Reason::Malformed, detail))
             }
+            "repairs" => Event::repairs(model, &text)
+                .map_err(|detail| Refusal::new(Reason::Malformed, detail)),
             _ => return,
         });
     })?;
@@ -64,7 +66,7 @@ pub(crate) fn decode_event(
         Some(event) if events.is_empty() => Ok(Message { time, body: Body::Event(event?) }),
         _ => Err(Refusal::new(
             Reason::Malformed,
-            "an event needs exactly one of `action`, `done`, `state` and `age`",
+            "an event needs exactly one of `action`, `done`, `state`, `age` and `repairs`",
         )),
     }
 }
@@ -124,10 +126,9 @@ fn without_bare_nan(text: &str) -> String {
         let length = if first == '"' {
             let mut escaped = false;
             let closes = |c: char| {
-                std::mem::replace(&mut escaped, false).then_some(false).unwrap_or_else(|| {
-                    escaped = c == '\\';
-                    c == '"'
-                })
+                let was_escaped = escaped;
+                escaped = !was_escaped && c == '\\';
+                !was_escaped && c == '"'
             };
             rest[1..].find(closes).map_or(rest.len(), |end| end + 2)
         } else {

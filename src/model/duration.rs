@@ -83,14 +83,20 @@ impl Length {
     /// The expected duration with each moment discounted at `rate`: what a reward rate of 1 is worth.
     /// The expected discount at the end is 1 − rate × this.
     pub(crate) fn discounted(&self, rate: f64) -> f64 {
+        self.discounted_until(rate, f64::INFINITY)
+    }
+
+    /// The same, with nothing counted after `end`. The rate may be zero.
+    pub(crate) fn discounted_until(&self, rate: f64, end: f64) -> f64 {
         if let Self::Discrete(atoms) = self {
-            return atoms.iter().map(|(value, p)| -p * (-rate * value).exp_m1() / rate).sum();
+            let worth = |time: f64| if rate > 0.0 { -(-rate * time).exp_m1() / rate } else { time };
+            return atoms.iter().map(|(value, p)| p * worth(value.min(end))).sum();
         }
         // Doubling spans follow both a steep start and a long tail.
         let (mut from, mut to, mut total) = (0.0, self.mean().min(1.0 / rate) / 1024.0, 0.0);
-        let longest = self.longest().min(40.0 / rate);
+        let longest = self.longest().min(40.0 / rate).min(end);
         while from < longest {
-            total += self.discounted_survival(rate, from, to);
+            total += self.discounted_survival(rate, from, to.min(end));
             (from, to) = (to, 2.0 * to);
         }
         total
@@ -131,7 +137,7 @@ fn simpson(
 }
 
 /// An action's duration for each pair of states.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Durations {
     /// Distinct. With more than one, the time that the action took is evidence.
     laws: Vec<Length>,
@@ -165,7 +171,9 @@ impl Durations {
 
     /// The position in `laws` of the duration between two states.
     pub(crate) fn index(&self, from: usize, to: usize) -> usize {
-        self.choice.get(from).map_or(0, |row| *row.get(to).unwrap_or(&row[0]))
+        // The choice is by named state, whatever the count of repairs.
+        let names = self.choice.len().max(1);
+        self.choice.get(from % names).map_or(0, |row| *row.get(to % names).unwrap_or(&row[0]))
     }
 
     pub(crate) fn is_evidence(&self) -> bool {

@@ -1,28 +1,47 @@
-//! The validated model: hidden wear states, sensors, actions with durations, and costs.
+//! The validated model: hidden wear states, sensors, actions with durations, costs and an objective.
 //!
-//! A `Model` that exists is sound: rows sum to 1, every index is in range, the idle action takes time,
-//! and at least one state is hidden.
+//! A `Model` that exists is sound: rows sum to 1, every index is in range, the idle action takes time and is always
+//! allowed, and at least one state is hidden.
+//!
+//! Where repairs are counted, each named state exists once for each count, at index `count × names + name`.
+//! Everything indexed "by state" runs over all of these, so the filter and the solvers need not know about counts.
 
+mod action;
+mod discrete;
 mod duration;
 mod matrix;
+mod pomdp;
 mod read;
 mod sample;
 mod sensor;
+mod stages;
 #[cfg(test)]
 mod tests;
 
 use std::path::Path;
 
+pub(crate) use action::Action;
+pub(crate) use discrete::Clusters;
 pub(crate) use duration::{Durations, Length};
 pub(crate) use matrix::Matrix;
+pub(crate) use pomdp::PlainPomdp;
 pub(crate) use sample::{Random, draw_index};
 pub(crate) use sensor::{Channel, Law, Pool, Sensor};
 
-use crate::file::{FileError, Node};
+use crate::file::{FileError, Node, has_extension};
 use crate::time::Span;
 
 /// How far from 1 a row may sum and still be rescaled. The excess absorbs rounding in the sum itself.
 pub(crate) const ROW_SLACK: f64 = 0.001 + 1e-12;
+
+/// Size limits, checked before anything of that size is built.
+const MOST_STATES: usize = 20_000;
+const MOST_ACTIONS: usize = 256;
+const MOST_LABELS: usize = 4096;
+/// Probabilities in all transitions, or in all sensors.
+const MOST_ENTRIES: usize = 30_000_000;
+/// Steps of a finite horizon.
+pub(crate) const MOST_STEPS: usize = 20_000;
 
 /// A number for each state or action, kept off the heap for models of ordinary size.
 pub(crate) type Scratch = smallvec::SmallVec<[f64; 16]>;
@@ -35,62 +54,74 @@ pub struct Model {
     pub(crate) fingerprint: String,
     pub(crate) time_unit: Span,
     pub(crate) epoch: Epoch,
+    /// The names that people use.
     pub(crate) states: Vec<String>,
     pub(crate) start: Vec<f64>,
     pub(crate) failure: Vec<bool>,
     pub(crate) announced: Vec<bool>,
-    /// The states that are not announced. A sensor's parameters are listed in this order.
+    /// The states that are not announced, in order.
     pub(crate) hidden: Vec<usize>,
-    /// Continuous, per time unit.
-    pub(crate) discount_rate: f64,
+    /// `None` for a `.pomdp` file that does not discount: the user must say what to optimise.
+    pub(crate) objective: Option<Objective>,
     pub(crate) sensors: Vec<Sensor>,
     /// Every named value that a reading may carry. A sensor owns a run of them.
     pub(crate) channels: Vec<Channel>,
+    /// Stands in for all the sensors of numbers, if they are discretised together.
+    pub(crate) clusters: Option<Clusters>,
     pub(crate) actions: Vec<Action>,
     pub(crate) idle: usize,
+    /// The parts of a system. The last one's state changes fastest in the list of states.
+    pub(crate) components: Vec<Component>,
+}
+
+/// What a policy makes as large as it can. Rates are continuous, per time unit.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Objective {
+    Discounted {
+        rate: f64,
+    },
+    /// The horizon is `steps` times `step` time units.
+    Finite {
+        rate: f64,
+        steps: usize,
+        step: f64,
+    },
+    Average,
+}
+
+impl Objective {
+    pub(crate) fn rate(self) -> f64 {
+        match self {
+            Self::Discounted { rate } | Self::Finite { rate, .. } => rate,
+            Self::Average => 0.0,
+        }
+    }
 }
 
 /// What ends an epoch.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Epoch {
     Clock,
     Reading,
 }
 
 #[derive(Debug)]
-pub(crate) struct Action {
+pub(crate) struct Component {
     pub(crate) name: String,
-    /// A row for each state at the start.
-    pub(crate) transition: Matrix,
-    /// The transpose: a row for each state at the end.
-    pub(crate) arrivals: Matrix,
-    pub(crate) durations: Durations,
-    /// By state at the start, as are the rewards.
-    pub(crate) mean_duration: Vec<f64>,
-    pub(crate) reward: Vec<f64>,
-    pub(crate) reward_rate: Vec<f64>,
-    pub(crate) alert: bool,
-}
-
-impl Action {
-    /// The mean duration under a belief; exact when it is the same in every state.
-    pub(crate) fn expected_duration(&self, belief: &[f64]) -> f64 {
-        if self.durations.is_evidence() {
-            self.mean_duration.iter().zip(belief).map(|(mean, p)| mean * p).sum()
-        } else {
-            self.mean_duration[0]
-        }
-    }
+    pub(crate) states: Vec<String>,
 }
 
 impl Model {
-    /// Reads and validates a model file.
+    /// Reads and validates a model file: TOML, or Cassandra's format if its name ends in `.pomdp`.
     ///
     /// # Errors
     /// If the file cannot be read or the model is unsound. The error names the line and what to change.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, FileError> {
         let path = path.as_ref();
         let name = path.file_stem().unwrap_or_default().to_string_lossy();
+        if has_extension(path, "pomdp") {
+            return pomdp::load(path, &name);
+        }
         read::model(&Node::load(path)?, &name).map_err(|fault| fault.in_file(path))
     }
 
@@ -102,6 +133,52 @@ impl Model {
     /// The names of the actions, in the order of the file.
     pub fn actions(&self) -> impl ExactSizeIterator<Item = &str> + Clone {
         self.actions.iter().map(|action| action.name.as_str())
+    }
+
+    /// How many states there are, counting each name once for each count of repairs.
+    pub(crate) fn size(&self) -> usize {
+        self.start.len()
+    }
+
+    /// The most repairs that are counted; 0 if none are.
+    pub(crate) fn repair_limit(&self) -> usize {
+        self.size() / self.states.len() - 1
+    }
+
+    /// The repairs that have been used, which a belief always knows.
+    pub(crate) fn repairs_in(&self, belief: &[f64]) -> usize {
+        belief.iter().position(|&p| p > 0.0).unwrap_or(0) / self.states.len()
+    }
+
+    /// The probability of each named state.
+    pub(crate) fn named_part<'b>(&self, belief: &'b [f64]) -> &'b [f64] {
+        &belief[self.repairs_in(belief) * self.states.len()..][..self.states.len()]
+    }
+
+    /// The belief that gives these probabilities to the named states, with `repairs` used.
+    pub(crate) fn with_repairs(&self, named: &[f64], repairs: usize) -> Vec<f64> {
+        let mut belief = vec![0.0; self.size()];
+        belief[repairs * named.len()..][..named.len()].copy_from_slice(named);
+        belief
+    }
+
+    pub(crate) fn state_name(&self, state: usize) -> &str {
+        &self.states[state % self.states.len()]
+    }
+
+    /// Each component with the probability of each of its states.
+    pub(crate) fn by_component(&self, belief: &[f64]) -> Vec<(&Component, Vec<f64>)> {
+        let mut stride = self.states.len();
+        let marginal = |component: &Component| {
+            let mut shares = vec![0.0; component.states.len()];
+            stride /= shares.len();
+            belief
+                .iter()
+                .enumerate()
+                .for_each(|(state, p)| shares[state / stride % component.states.len()] += p);
+            shares
+        };
+        self.components.iter().zip(self.components.iter().map(marginal)).collect()
     }
 
     pub(crate) fn state_named(&self, name: &str) -> Option<usize> {
@@ -120,11 +197,18 @@ impl Model {
         &self.sensors[self.channels[channel].sensor]
     }
 
+    /// Whether any sensor reports while nothing is done.
+    pub(crate) fn streams(&self) -> bool {
+        self.sensors.iter().any(|sensor| sensor.reports_after(self.idle))
+    }
+
     /// Whether an action can leave the asset better than it was, as a repair can and an inspection cannot.
     pub(crate) fn alters_wear(&self, action: usize) -> bool {
-        let transition = &self.actions[action].transition;
-        let improves =
-            transition.rows().enumerate().any(|(from, row)| row.iter().any(|&(to, _)| to < from));
+        let (transition, names) = (&self.actions[action].transition, self.states.len());
+        let improves = transition
+            .rows()
+            .enumerate()
+            .any(|(from, row)| row.iter().any(|&(to, _)| to % names < from % names));
         improves && *transition != self.actions[self.idle].transition
     }
 
@@ -132,16 +216,30 @@ impl Model {
     pub(crate) fn admits(&self, channel: usize, value: f64) -> bool {
         let sensor = self.sensor_of(channel);
         self.channels[channel].valid.contains(&value)
-            && sensor.law.can_give(channel - sensor.channels.start, value)
+            && sensor.laws().any(|law| law.can_give(channel - sensor.channels.start, value))
     }
 
-    /// How well each hidden state explains a value or `None` for each channel, as logarithms, up to a constant.
-    pub(crate) fn log_likelihoods(&self, values: &[Option<f64>]) -> Scratch {
+    /// How well each hidden state explains a value or `None` for each channel after `action`.
+    /// As logarithms, up to a constant.
+    pub(crate) fn log_likelihoods(&self, action: usize, values: &[Option<f64>]) -> Scratch {
         let mut logs = Scratch::from_elem(0.0, self.hidden.len());
-        for sensor in &self.sensors {
-            sensor.law.add_log_likelihoods(&values[sensor.channels.clone()], &mut logs);
+        let clustered = self
+            .clusters
+            .as_ref()
+            .is_some_and(|clusters| clusters.add_log_likelihoods(values, &mut logs));
+        for sensor in
+            self.sensors.iter().filter(|sensor| !clustered || sensor.law.labels().is_some())
+        {
+            sensor.add_log_likelihoods(action, &values[sensor.channels.clone()], &mut logs);
         }
         logs
+    }
+
+    /// Whether every action lasts one fixed time, as in a plain POMDP.
+    pub(crate) fn has_even_steps(&self) -> bool {
+        self.actions.iter().all(|action| {
+            !action.durations.is_random() && action.mean_duration[0] == self.idle_epoch()
+        })
     }
 
     /// The length of an idle epoch for an asset first seen, in time units.

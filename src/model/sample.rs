@@ -48,7 +48,11 @@ impl Model {
         let mut values = vec![None; self.channels.len()];
         if let Ok(hidden) = self.hidden.binary_search(&state) {
             for sensor in self.sensors.iter().filter(|sensor| sensor.reports_after(action)) {
-                sensor.law.draw(hidden, random, &mut values[sensor.channels.clone()]);
+                sensor.law_after(action).draw(
+                    sensor.row(hidden),
+                    random,
+                    &mut values[sensor.channels.clone()],
+                );
             }
         }
         values

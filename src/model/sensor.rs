@@ -6,6 +6,8 @@ use nalgebra::{DMatrix, DVector};
 use statrs::distribution::{ContinuousCDF, Normal};
 use statrs::function::beta::{beta_reg, ln_beta};
 
+use super::Scratch;
+
 /// A beta density may be infinite at 0 and 1, so those readings are moved this far inside.
 const EDGE: f64 = 1e-12;
 
@@ -16,9 +18,80 @@ pub(crate) struct Sensor {
     pub(crate) law: Law,
     /// The only actions after which it reports; `None` for all.
     pub(crate) after: Option<Vec<usize>>,
+    /// The actions after which another law holds.
+    pub(crate) by_action: Vec<(usize, Law)>,
+    /// For each hidden state, which of the law's distributions it has. Empty if each has its own.
+    pub(crate) rows: Vec<usize>,
+    pub(crate) bins: Option<Bins>,
+}
+
+/// A sensor of one number that says only between which edges it is.
+#[derive(Debug)]
+pub(crate) struct Bins {
+    edges: Vec<f64>,
+    /// By bin, and by the law's distribution.
+    pub(crate) probabilities: Vec<Vec<f64>>,
+}
+
+impl Bins {
+    /// The `edges` must rise.
+    pub(super) fn new(law: &Law, edges: Vec<f64>) -> Self {
+        let below = |edge: f64| match law {
+            Law::LogNormal(_) => law.cumulative(edge.max(0.0).ln()),
+            Law::Beta(_) => law.cumulative(edge.clamp(0.0, 1.0)),
+            _ => law.cumulative(edge),
+        };
+        let bounds: Vec<Vec<f64>> = [f64::NEG_INFINITY]
+            .iter()
+            .chain(&edges)
+            .chain(&[f64::INFINITY])
+            .map(|&edge| below(edge))
+            .collect();
+        // Rounding must not make a bin impossible.
+        let between = |pair: &[Vec<f64>]| {
+            pair[0].iter().zip(&pair[1]).map(|(low, high)| (high - low).max(1e-16)).collect()
+        };
+        Self { probabilities: bounds.windows(2).map(between).collect(), edges }
+    }
 }
 
 impl Sensor {
+    pub(super) fn new(channels: Range<usize>, law: Law) -> Self {
+        Self { channels, law, after: None, by_action: Vec::new(), rows: Vec::new(), bins: None }
+    }
+
+    pub(crate) fn law_after(&self, action: usize) -> &Law {
+        self.by_action.iter().find(|(own, _)| *own == action).map_or(&self.law, |(_, law)| law)
+    }
+
+    pub(super) fn laws(&self) -> impl Iterator<Item = &Law> {
+        [&self.law].into_iter().chain(self.by_action.iter().map(|(_, law)| law))
+    }
+
+    /// Which of the law's distributions a hidden state has.
+    pub(crate) fn row(&self, hidden: usize) -> usize {
+        self.rows.get(hidden).copied().unwrap_or(hidden)
+    }
+
+    /// Adds to each hidden state's entry of `logs` how well it explains this sensor's `values`.
+    pub(super) fn add_log_likelihoods(
+        &self,
+        action: usize,
+        values: &[Option<f64>],
+        logs: &mut [f64],
+    ) {
+        let add = |logs: &mut [f64]| match (&self.bins, values) {
+            (Some(bins), &[Some(x)]) => {
+                let bin = &bins.probabilities[bins.edges.partition_point(|&edge| edge < x)];
+                logs.iter_mut().zip(bin).for_each(|(log, p)| *log += p.ln());
+            }
+            _ => self.law_after(action).add_log_likelihoods(values, logs),
+        };
+        let Some(last_row) = self.rows.last() else { return add(logs) };
+        let mut own = Scratch::from_elem(0.0, last_row + 1);
+        add(&mut own);
+        logs.iter_mut().zip(&self.rows).for_each(|(log, &row)| *log += own[row]);
+    }
     pub(crate) fn reports_after(&self, action: usize) -> bool {
         self.after.as_ref().is_none_or(|actions| actions.contains(&action))
     }
@@ -31,6 +104,12 @@ pub(crate) struct Channel {
     pub(crate) sensor: usize,
     pub(crate) valid: RangeInclusive<f64>,
     pub(crate) pool: Pool,
+}
+
+impl Channel {
+    pub(super) fn new(name: String, sensor: usize, pool: Pool) -> Self {
+        Self { name, sensor, valid: f64::MIN..=f64::MAX, pool }
+    }
 }
 
 /// How the values of one epoch become one.
@@ -138,7 +217,7 @@ impl Law {
 
     /// Adds to each hidden state's entry of `logs` how well it explains `values`, up to a constant.
     /// The values must have passed `can_give`.
-    pub(crate) fn add_log_likelihoods(&self, values: &[Option<f64>], logs: &mut [f64]) {
+    fn add_log_likelihoods(&self, values: &[Option<f64>], logs: &mut [f64]) {
         fn add<T>(logs: &mut [f64], states: &[T], explain: impl Fn(&T) -> f64) {
             logs.iter_mut().zip(states).for_each(|(log, state)| *log += explain(state));
         }

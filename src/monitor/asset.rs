@@ -24,6 +24,10 @@ pub(super) struct View {
     pub(super) belief: SmallVec<[f64; 5]>,
     pub(super) advice: usize,
     pub(super) in_progress: Option<usize>,
+    /// Under a finite horizon, in time units.
+    pub(super) time_left: Option<f64>,
+    /// When the open epoch should end, and its action if that transition is still to come.
+    pub(super) open_epoch: Option<(Stamp, Option<usize>)>,
     /// The watched time at which this may change with no message.
     due: Option<Span>,
 }
@@ -176,7 +180,7 @@ impl Asset {
         self.view.due = next.map(|next| watched + (next - clock));
     }
 
-    /// Updates the view. Returns whether its belief changed, and when a clock will next end an epoch.
+    /// Updates the view. Returns whether its belief changed, and when time alone will next change it.
     fn look(&mut self, monitor: &Monitor, watched: Span) -> (bool, Option<Stamp>) {
         let (model, clock) = (monitor.model(), self.clock(watched));
         let by_clock = model.epoch == Epoch::Clock && self.current.has_started();
@@ -188,12 +192,16 @@ impl Asset {
             line = &provisional;
         }
         let belief = line.belief.probabilities();
-        let changed = belief[..] != self.view.belief[..];
+        let (time_left, next_step) = monitor.time_left(clock).unzip();
+        let changed = belief[..] != self.view.belief[..] || time_left != self.view.time_left;
         if changed {
-            self.view.advice = monitor.policy.best_action(&belief);
+            (self.view.advice, self.view.time_left) =
+                (monitor.policy.best_action(&belief, time_left), time_left);
             self.view.belief = SmallVec::from_slice(&belief);
         }
         self.view.in_progress = line.in_progress(model);
-        (changed, by_clock.then_some(line.epoch.end))
+        let pending = Some(line.epoch.action).filter(|_| !line.epoch.spent && !line.is_held(model));
+        self.view.open_epoch = line.has_started().then_some((line.epoch.end, pending));
+        (changed, by_clock.then_some(line.epoch.end).into_iter().chain(next_step.flatten()).min())
     }
 }

@@ -6,6 +6,7 @@
 mod alerts;
 mod asset;
 mod instant;
+mod outlook;
 mod placing;
 mod pooled;
 mod record;
@@ -26,15 +27,19 @@ use crate::belief::{Belief, Silence};
 use crate::forecast::LifeTable;
 use crate::ingest::Reason;
 use crate::model::Model;
-use crate::policy::Policy;
+use crate::policy::{Outlook, Policy};
 use crate::time::{Span, Stamp};
 
 /// By default an alert outlasts its advice by this many idle epochs.
 const RESOLVE_AFTER_EPOCHS: f64 = 3.0;
 
 /// A fleet's choices about how its assets are followed.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Settings {
+    /// When a finite horizon ends.
+    pub(crate) end: Option<Stamp>,
+    /// The spans for which the chance of failure is shown, each as the user wrote it.
+    pub(crate) horizons: Vec<(String, Span)>,
     pub(crate) first_seen: FirstSeen,
     /// How long advice must stay away before its alert resolves.
     pub(crate) resolve_after: Option<Span>,
@@ -58,6 +63,8 @@ pub(crate) struct Monitor {
     resolve_after: Span,
     silence: Silence,
     life: Option<LifeTable>,
+    end: Option<Stamp>,
+    horizons: Vec<(String, Span)>,
 }
 
 /// How a message came.
@@ -110,9 +117,30 @@ impl Monitor {
             },
             resolve_after: settings.resolve_after.unwrap_or_else(default_hold),
             silence: Silence::new(),
-            life: LifeTable::new(model),
+            life: LifeTable::new(
+                model,
+                settings
+                    .horizons
+                    .iter()
+                    .map(|(_, span)| span.ratio_to(model.time_unit))
+                    .fold(0.0, f64::max),
+            ),
+            end: settings.end,
+            horizons: settings.horizons,
             policy,
         }
+    }
+
+    /// Under a finite horizon: the time units left at `clock`, in whole steps, and when they will be a step fewer.
+    fn time_left(&self, clock: Stamp) -> Option<(f64, Option<Stamp>)> {
+        let (Outlook::Finite { step, .. }, Some(end)) = (&self.policy.outlook, self.end) else {
+            return None;
+        };
+        let steps =
+            self.policy.steps_left(Some((end - clock).ratio_to(self.model().time_unit)))? as f64;
+        let next = (steps > 0.0)
+            .then(|| end + (Span::ZERO - self.model().time_unit.times((steps - 1.0) * step)));
+        Some((steps * step, next))
     }
 
     pub(crate) fn model(&self) -> &Model {

@@ -3,8 +3,9 @@
 use serde::{Deserialize, Serialize, Serializer};
 use sha2::{Digest, Sha256};
 
+use super::outlook::{NextDue, Prospects};
 use super::{AlertChange, Asset, Monitor, Resolution};
-use crate::forecast::RemainingLife;
+use crate::file::hex;
 use crate::policy::{Advice, in_order};
 use crate::time::{Stamp, as_text};
 
@@ -62,7 +63,16 @@ pub(crate) struct Status<'a> {
     pub(crate) belief: Vec<(&'a str, f64)>,
     #[serde(flatten)]
     pub(crate) advice: Advice<'a>,
-    pub(crate) remaining_life: Option<RemainingLife>,
+    #[serde(flatten)]
+    pub(crate) outlook: Prospects<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    repairs: Option<usize>,
+    #[serde(skip_serializing_if = "Vec::is_empty", serialize_with = "in_order")]
+    components: Vec<(&'a str, Shares<'a>)>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    time_left: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    next_due: Option<NextDue<'a>>,
     pub(crate) in_progress: Option<&'a str>,
     pub(crate) alerts: Vec<OpenAlert<'a>>,
     #[serde(serialize_with = "explained")]
@@ -94,8 +104,12 @@ pub(crate) struct Alert<'a> {
     belief: Vec<(&'a str, f64)>,
     #[serde(serialize_with = "in_order")]
     action_values: Vec<(&'a str, f64)>,
-    remaining_life: Option<RemainingLife>,
+    #[serde(flatten)]
+    outlook: Prospects<'a>,
 }
+
+#[derive(Debug, Serialize)]
+struct Shares<'a>(#[serde(serialize_with = "in_order")] Vec<(&'a str, f64)>);
 
 fn explained<S: Serializer>(notice: &Option<Notice>, serializer: S) -> Result<S::Ok, S::Error> {
     match notice {
@@ -122,9 +136,20 @@ impl Asset {
             asset: name,
             time: self.time(),
             readings: self.current.readings,
-            belief: model.states().zip(self.belief().iter().copied()).collect(),
-            advice: monitor.policy.advice(self.belief()),
-            remaining_life: monitor.life.as_ref().map(|life| life.remaining_life(self.belief())),
+            belief: model.states().zip(model.named_part(self.belief()).iter().copied()).collect(),
+            advice: monitor.policy.advice(self.belief(), self.view.time_left),
+            outlook: self.prospects(monitor),
+            repairs: (model.repair_limit() > 0).then(|| model.repairs_in(self.belief())),
+            components: (model.by_component(self.belief()).into_iter())
+                .map(|(part, shares)| {
+                    (
+                        part.name.as_str(),
+                        Shares(part.states.iter().map(String::as_str).zip(shares).collect()),
+                    )
+                })
+                .collect(),
+            time_left: self.view.time_left,
+            next_due: self.next_due(monitor),
             in_progress: self.view.in_progress.map(action),
             alerts: self
                 .record
@@ -165,8 +190,11 @@ impl Asset {
             }
             None => {
                 let (state, probability) = status.likeliest();
-                let mean =
-                    status.remaining_life.and_then(|life| life.mean).filter(|&mean| mean > 0.0);
+                let mean = status
+                    .outlook
+                    .remaining_life
+                    .and_then(|life| life.mean)
+                    .filter(|&mean| mean > 0.0);
                 let outlook = mean.map(|mean| {
                     format!("; left alone it fails in about {}", model.time_unit.times(mean))
                 });
@@ -180,7 +208,7 @@ impl Asset {
         let identity =
             format!("{}/{name}/{}/{}", monitor.fleet, change.alert.serial, change.alert.since);
         Alert {
-            id: Sha256::digest(identity)[..12].iter().map(|byte| format!("{byte:02x}")).collect(),
+            id: hex(&Sha256::digest(identity)[..12]),
             fleet: &monitor.fleet,
             asset: name,
             time: change.time,
@@ -191,7 +219,7 @@ impl Asset {
             message,
             belief: status.belief,
             action_values: status.advice.action_values,
-            remaining_life: status.remaining_life,
+            outlook: status.outlook,
         }
     }
 

@@ -29,6 +29,8 @@ pub(super) struct Timeline {
     pub(super) now: Stamp,
     /// The belief after the last transition.
     pub(super) base: Belief,
+    /// The action of that transition, on which a sensor's law may depend.
+    pub(super) after: usize,
     /// What has been seen of that state. It is kept, so that more of the same reading can join it.
     pub(super) seen: Pooled,
     /// `base` weighed with `seen`.
@@ -78,6 +80,7 @@ impl Timeline {
         Self {
             now: never,
             base: belief.clone(),
+            after: model.idle,
             seen: Pooled::default(),
             belief: belief.clone(),
             epoch: OpenEpoch {
@@ -266,7 +269,7 @@ impl<'a> Cursor<'a> {
             Event::Done(action) => self.finish(moment, action)?,
             Event::State(state) => {
                 self.line.now = self.line.now.max(moment.at);
-                self.line.belief = Belief::certain(model, state);
+                self.line.belief = self.line.belief.knowing(model, state);
                 self.settle();
                 self.line.pooled.clear();
                 self.line.reported = None;
@@ -275,11 +278,18 @@ impl<'a> Cursor<'a> {
             Event::Age(_) if self.line.belief.announced(model).is_some() => {
                 return Err(Reason::Held);
             }
+            Event::Repairs(count) => {
+                self.reach(moment.at, false);
+                self.line.base.recount(model, count);
+                self.line.belief.recount(model, count);
+            }
             Event::Age(age) => {
                 // A reading taken at this very moment is still evidence.
                 let keeps_reading = self.line.now == moment.at;
                 self.reach(moment.at, true);
+                let repairs = model.repairs_in(&self.line.belief.probabilities());
                 self.line.base = Belief::aged(model, &self.monitor.silence, age);
+                self.line.base.recount(model, repairs);
                 if !keeps_reading {
                     self.line.seen.clear();
                 }
@@ -415,6 +425,7 @@ impl<'a> Cursor<'a> {
             return Fit::Ordinary;
         }
         let fit = self.line.belief.advance(self.model(), self.line.epoch.action, elapsed);
+        self.line.after = self.line.epoch.action;
         self.settle();
         if fit == Fit::Impossible {
             self.notice = Some(Notice::DurationImpossible);
@@ -432,12 +443,12 @@ impl<'a> Cursor<'a> {
     fn weigh(&mut self, transition: Fit) {
         let model = self.model();
         if transition == Fit::RuledOut {
-            self.line.base = Belief::equal_odds(model);
+            self.line.base = self.line.base.equal_odds(model);
             self.notice = Some(Notice::RuledOut);
         }
         self.line.belief.clone_from(&self.line.base);
         if !self.line.seen.is_empty() {
-            match self.line.belief.weigh(model, &self.line.seen.values()) {
+            match self.line.belief.weigh(model, self.line.after, &self.line.seen.values()) {
                 Fit::Ordinary => {}
                 Fit::RuledOut => self.notice = Some(Notice::RuledOut),
                 Fit::Impossible => self.notice = Some(Notice::Contradictory),

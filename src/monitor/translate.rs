@@ -8,6 +8,7 @@ use super::pooled::Pooled;
 use super::record::Record;
 use super::timeline::Timeline;
 use super::{AlertChange, Asset, Monitor, Resolution};
+use crate::belief::Belief;
 use crate::ingest::Event;
 use crate::model::Model;
 use crate::time::{Span, Stamp};
@@ -20,6 +21,7 @@ const RECORD_VERSION: u8 = 1;
 pub(crate) struct Layout {
     pub(crate) fingerprint: String,
     pub(crate) states: Vec<String>,
+    repair_limit: usize,
     actions: Vec<String>,
     /// Each channel's name and labels.
     channels: Vec<(String, Option<Vec<String>>)>,
@@ -40,6 +42,7 @@ impl Layout {
         Self {
             fingerprint: model.fingerprint.clone(),
             states: model.states.clone(),
+            repair_limit: model.repair_limit(),
             actions: model.actions().map(str::to_owned).collect(),
             channels: model
                 .channels
@@ -76,6 +79,7 @@ impl Layout {
             Event::Done(old) => Event::Done(self.action(model, old)?),
             Event::State(old) => Event::State(model.state_named(self.states.get(old)?)?),
             Event::Age(age) => Event::Age(age),
+            Event::Repairs(count) => Event::Repairs(count.min(model.repair_limit())),
         })
     }
 
@@ -123,20 +127,27 @@ impl Layout {
             .iter()
             .filter_map(|&(at, value)| Some((at, self.value(model, value)?)))
             .collect();
+        line.after = self.action(model, line.after).unwrap_or(model.idle);
         line.reported = line.reported.and_then(|action| self.action(model, action));
         let action = self.action(model, line.epoch.action).filter(|_| line.epoch.reported);
         (line.epoch.action, line.epoch.reported) = (action.unwrap_or(model.idle), action.is_some());
-        if self.states != model.states {
-            let announced =
-                self.states.iter().zip(line.belief.probabilities()).filter(|(_, p)| *p == 1.0);
+        let before = line.belief.probabilities();
+        let repairs = before.iter().position(|&p| p > 0.0).unwrap_or(0) / self.states.len();
+        let named = &before[repairs * self.states.len()..][..self.states.len()];
+        if self.states != model.states || self.repair_limit != model.repair_limit() {
             // A machine known to have failed has still failed.
-            let known = announced
+            let certain = self.states.iter().zip(named).filter(|(_, p)| **p == 1.0);
+            let known = certain
                 .filter_map(|(name, _)| model.state_named(name))
                 .find(|&state| model.announced[state]);
-            line.base = known.map_or_else(
-                || monitor.first_belief.clone(),
-                |state| crate::belief::Belief::certain(model, state),
-            );
+            line.base = match known {
+                _ if self.states == model.states => {
+                    Belief::from_weights(model.with_repairs(named, 0))
+                }
+                Some(state) => Belief::certain(model, state),
+                None => monitor.first_belief.clone(),
+            };
+            line.base.recount(model, repairs.min(model.repair_limit()));
             line.belief = line.base.clone();
             line.seen.clear();
         }
@@ -210,7 +221,7 @@ impl Asset {
         let left_behind =
             written_under.map(|layout| layout.translate(monitor, &mut record)).unwrap_or_default();
         let model = monitor.model();
-        if record.settled.belief.states() != model.states.len()
+        if record.settled.belief.states() != model.size()
             || record.marks.len() != model.channels.len()
         {
             return Err("it does not fit its model".to_owned());

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Policy, VectorSet};
+use super::foreign::Foreign;
+use super::{Outlook, Policy, VectorSet};
 use crate::file::{FileError, excerpt, read_text, write_atomically};
 use crate::model::Model;
 
 const FORMAT: u32 = 1;
-const LIMIT_MIB: u64 = 512;
+const LIMIT_MIB: u64 = 1024;
 
 /// Read alone first, so that a newer file is called newer and not malformed.
 #[derive(Deserialize)]
@@ -26,36 +27,52 @@ struct Contents {
     fingerprint: String,
     /// The order of each vector's values, for other programs that read the file.
     states: Vec<String>,
+    objective: Outlook,
+    by_likeliest_state: bool,
     vectors: Vec<Vector>,
 }
 
 #[derive(Serialize, Deserialize)]
 struct Vector {
+    #[serde(default, skip_serializing_if = "is_zero")]
+    set: usize,
     action: String,
     values: Vec<f64>,
 }
 
+fn is_zero(set: &usize) -> bool {
+    *set == 0
+}
+
 impl Policy {
-    /// Reads a policy that was solved for `model`.
+    /// Reads a policy for `model`: one of ours, pomdp-solve's `.alpha`, or SARSOP's `.policy`.
     ///
     /// # Errors
     /// If the file is unreadable or damaged, is of a newer format, or was solved for another model.
+    /// The other tools' files do not name their model, so only their sizes can be checked.
     pub fn load(path: impl AsRef<Path>, model: Arc<Model>) -> Result<Self, FileError> {
         let path = path.as_ref();
         let text = read_text(path, LIMIT_MIB, None)?.contents;
+        if let Some(foreign) = Foreign::of_contents(&text) {
+            return foreign
+                .read(&text, model)
+                .map_err(|(line, message)| FileError::at_line(path, line, message));
+        }
         let Header { format } = parse(path, &text)?;
         if format != FORMAT {
-            let message = format!(
-                "policy format {format} needs a newer wearwatch; this one reads format {FORMAT}"
-            );
-            return Err(FileError::new(path, message));
+            return Err(FileError::new(
+                path,
+                format!(
+                    "policy format {format} needs a newer wearwatch; this one reads format {FORMAT}"
+                ),
+            ));
         }
         let contents: Contents = parse(path, &text)?;
-        let refuse = |reason: String| {
+        let refuse = |reason: &str| {
             FileError::new(path, format!("{reason}; make a new one with `wearwatch solve`"))
         };
         if contents.fingerprint != model.fingerprint {
-            return Err(refuse(format!(
+            return Err(refuse(&format!(
                 "this policy does not match the model `{}` (fingerprint {:.12}): it was solved for \
                  another model or an earlier version (`{}`, fingerprint {:.12})",
                 model.name,
@@ -64,47 +81,68 @@ impl Policy {
                 excerpt(&contents.fingerprint),
             )));
         }
-        let mut vectors = vec![VectorSet::new(model.states.len()); model.actions.len()];
-        for (index, vector) in contents.vectors.iter().enumerate() {
-            let action = model
-                .action_named(&vector.action)
-                .filter(|_| vector.values.len() == model.states.len());
-            let action = action.ok_or_else(|| {
-                refuse(format!("the policy is damaged: vector {} does not fit", index + 1))
+        let mut sets = Vec::new();
+        for (index, Vector { set, action, values }) in contents.vectors.iter().enumerate() {
+            if *set == sets.len() {
+                sets.push(vec![VectorSet::new(model.size()); model.actions.len()]);
+            }
+            let place = sets
+                .get_mut(*set)
+                .zip(model.action_named(action))
+                .filter(|_| values.len() == model.size());
+            let (set, action) = place.ok_or_else(|| {
+                refuse(&format!("the policy is damaged: vector {} does not fit", index + 1))
             })?;
-            vectors[action].push(&vector.values);
+            set[action].push(values);
         }
-        if let Some(action) = vectors.iter().position(|set| set.len() == 0) {
-            return Err(refuse(format!(
-                "the policy is damaged: it has no vector for `{}`",
-                model.actions[action].name
-            )));
+        let complete = match &contents.objective {
+            Outlook::Finite { step, stages } => {
+                *step > 0.0 && !stages.is_empty() && stages.iter().all(|(set, _)| *set < sets.len())
+            }
+            _ => !sets.is_empty(),
+        };
+        if !complete {
+            return Err(refuse("the policy is damaged: vectors are missing"));
         }
-        Ok(Self::new(model, vectors))
+        Ok(Self {
+            model,
+            sets,
+            outlook: contents.objective,
+            by_likeliest_state: contents.by_likeliest_state,
+        })
     }
 
     /// Writes the policy atomically: a reader sees the old file or the new one.
+    /// A name that ends in `.alpha` or `.policy` gets pomdp-solve's or SARSOP's format.
     ///
     /// # Errors
-    /// If the file cannot be written. An existing file is then unchanged.
+    /// If the file cannot be written, or that format cannot hold this policy. An existing file is then unchanged.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<(), FileError> {
-        let vectors = self.model.actions().zip(&self.vectors).flat_map(|(action, set)| {
-            (0..set.len()).map(move |index| Vector {
-                action: action.to_owned(),
-                values: set.vector(index).collect(),
-            })
-        });
+        let path = path.as_ref();
+        let text = match Foreign::of_name(path) {
+            Some(foreign) => foreign.write(self).map_err(|reason| FileError::new(path, reason))?,
+            None => self.to_json(),
+        };
+        write_atomically(path, text.as_bytes())
+            .map_err(|error| FileError::new(path, format!("cannot write it: {error}")))
+    }
+
+    fn to_json(&self) -> String {
+        let vector = |(set, action, values): (usize, usize, _)| Vector {
+            set,
+            action: self.model.actions[action].name.clone(),
+            values,
+        };
         let contents = Contents {
             format: FORMAT,
             model: self.model.name.clone(),
             fingerprint: self.model.fingerprint.clone(),
             states: self.model.states.clone(),
-            vectors: vectors.collect(),
+            objective: self.outlook.clone(),
+            by_likeliest_state: self.by_likeliest_state,
+            vectors: self.vectors().map(vector).collect(),
         };
-        let mut json = serde_json::to_vec(&contents).expect("names and numbers always serialise");
-        json.push(b'\n');
-        write_atomically(path.as_ref(), &json)
-            .map_err(|error| FileError::new(path.as_ref(), format!("cannot write it: {error}")))
+        serde_json::to_string(&contents).expect("names and numbers always serialise") + "\n"
     }
 }
 

@@ -1,15 +1,15 @@
 //! A solved policy: alpha vectors, and the advice that they give.
 //!
-//! An alpha vector holds, for each state, the value of one plan. Every action has at least one,
+//! An alpha vector holds, for each state, the value of one plan. They are kept by their first action,
 //! so the value of each action at a belief is the largest of a few dot products.
 
 mod file;
+mod foreign;
 mod vectors;
 
 use std::sync::Arc;
 
 use smallvec::SmallVec;
-
 pub(crate) use vectors::VectorSet;
 
 use crate::model::{Model, Scratch};
@@ -18,8 +18,27 @@ use crate::model::{Model, Scratch};
 #[derive(Debug)]
 pub struct Policy {
     pub(crate) model: Arc<Model>,
-    /// By action: the plans that begin with it.
-    vectors: Vec<VectorSet>,
+    /// By set and action. Only a finite horizon has more than one set.
+    sets: Vec<Vec<VectorSet>>,
+    pub(crate) outlook: Outlook,
+    /// Whether it acts as if the likeliest state were certain.
+    pub(crate) by_likeliest_state: bool,
+}
+
+/// What a policy's values mean.
+#[derive(Debug, Clone, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+pub(crate) enum Outlook {
+    Discounted,
+    /// Values are relative to a new asset.
+    Average {
+        reward_rate: f64,
+    },
+    /// `stages[k]` holds with `k + 1` steps left: a set, and what to add to its values.
+    Finite {
+        step: f64,
+        stages: Vec<(usize, f64)>,
+    },
 }
 
 /// The best action at a belief. Values are rewards: higher is better, and costs are negative.
@@ -28,19 +47,20 @@ pub struct Policy {
 pub struct Advice<'a> {
     /// The action to take.
     pub action: &'a str,
-    /// The expected discounted reward of taking it and following the policy from then on.
+    /// The expected reward of taking it and following the policy from then on.
+    /// Under the average objective, it is relative to a new asset.
     pub value: f64,
-    /// The same for every action, in the model's order.
+    /// The same for every action that is allowed and that the policy has a value for, in the model's order.
     #[serde(serialize_with = "in_order")]
     pub action_values: Vec<(&'a str, f64)>,
 }
 
-/// For `serialize_with`: named numbers as a JSON object that keeps the model's order.
-pub(crate) fn in_order<S: serde::Serializer>(
-    pairs: &[(&str, f64)],
+/// For `serialize_with`: named values as a JSON object that keeps their order.
+pub(crate) fn in_order<S: serde::Serializer, T: serde::Serialize>(
+    pairs: &[(&str, T)],
     serializer: S,
 ) -> Result<S::Ok, S::Error> {
-    serializer.collect_map(pairs.iter().copied())
+    serializer.collect_map(pairs.iter().map(|(name, value)| (name, value)))
 }
 
 /// Why a list of numbers is not a belief about a model's states.
@@ -64,55 +84,117 @@ pub enum BeliefError {
 }
 
 impl Policy {
-    pub(crate) fn new(model: Arc<Model>, vectors: Vec<VectorSet>) -> Self {
-        debug_assert!(
-            vectors.len() == model.actions.len() && vectors.iter().all(|set| set.len() > 0)
-        );
-        Self { model, vectors }
+    pub(crate) fn new(model: Arc<Model>, sets: Vec<Vec<VectorSet>>, outlook: Outlook) -> Self {
+        Self { model, sets, outlook, by_likeliest_state: false }
     }
 
     /// The advice at `belief`, which holds a probability for each of the model's states.
+    /// The whole of a finite horizon is taken to be left, and no repair to have been used.
     ///
     /// # Errors
     /// If `belief` is not such a list. A sum within 0.001 of 1 is rescaled.
     pub fn advise(&self, belief: &[f64]) -> Result<Advice<'_>, BeliefError> {
-        Ok(self.advice(&checked_belief(&self.model, belief)?))
+        Ok(self.advice(&self.model.with_repairs(&checked_belief(&self.model, belief)?, 0), None))
     }
 
-    pub(crate) fn advice(&self, belief: &[f64]) -> Advice<'_> {
-        let values = self.action_values(belief);
-        let best = self.choose(&values);
+    /// `time_left` is in time units, and matters only under a finite horizon. `None` is all of it.
+    pub(crate) fn advice(&self, belief: &[f64], time_left: Option<f64>) -> Advice<'_> {
+        let values = self.action_values(belief, time_left);
+        let best = if self.by_likeliest_state {
+            self.best_action(belief, time_left)
+        } else {
+            self.choose(&values)
+        };
         Advice {
             action: &self.model.actions[best].name,
             value: values[best],
-            action_values: self.model.actions().zip(values).collect(),
+            action_values: self
+                .model
+                .actions()
+                .zip(values)
+                .filter(|(_, value)| value.is_finite())
+                .collect(),
         }
     }
 
-    pub(crate) fn best_action(&self, belief: &[f64]) -> usize {
-        self.choose(&self.action_values(belief))
+    pub(crate) fn best_action(&self, belief: &[f64], time_left: Option<f64>) -> usize {
+        if !self.by_likeliest_state {
+            return self.choose(&self.action_values(belief, time_left));
+        }
+        let likeliest = (0..belief.len())
+            .fold(0, |best, state| if belief[state] > belief[best] { state } else { best });
+        let certain: Scratch =
+            (0..belief.len()).map(|state| f64::from(state == likeliest)).collect();
+        self.choose(&self.action_values(&certain, time_left))
     }
 
-    pub(crate) fn action_values(&self, belief: &[f64]) -> Scratch {
+    /// −∞ for an action that is not allowed or has no vector.
+    pub(crate) fn action_values(&self, belief: &[f64], time_left: Option<f64>) -> Scratch {
+        let (set, offset) = match (&self.outlook, self.steps_left(time_left)) {
+            (_, Some(0)) => {
+                return (0..self.model.actions.len())
+                    .map(|a| if a == self.model.idle { 0.0 } else { f64::NEG_INFINITY })
+                    .collect();
+            }
+            (Outlook::Finite { stages, .. }, Some(steps)) => stages[steps - 1],
+            _ => (0, 0.0),
+        };
         let weights: SmallVec<[(usize, f64); 16]> =
             belief.iter().copied().enumerate().filter(|&(_, p)| p > 0.0).collect();
-        self.vectors.iter().map(|set| set.best(&weights).1).collect()
+        let value = |(vectors, action): (&VectorSet, &crate::model::Action)| {
+            if action.is_allowed(belief) {
+                vectors.best(&weights).1 + offset
+            } else {
+                f64::NEG_INFINITY
+            }
+        };
+        self.sets[set].iter().zip(&self.model.actions).map(value).collect()
+    }
+
+    /// The length of a finite horizon, in time units.
+    pub(crate) fn horizon(&self) -> Option<f64> {
+        if let Outlook::Finite { step, stages } = &self.outlook {
+            Some(step * stages.len() as f64)
+        } else {
+            None
+        }
+    }
+
+    /// A step that has begun counts as left. `None` unless the horizon is finite.
+    pub(crate) fn steps_left(&self, time_left: Option<f64>) -> Option<usize> {
+        let Outlook::Finite { step, stages } = &self.outlook else { return None };
+        Some(
+            time_left.map_or(stages.len(), |time| {
+                ((time / step - 1e-9).ceil() as usize).min(stages.len())
+            }),
+        )
     }
 
     /// A tie goes to idle: rounding must not send out a crew.
     fn choose(&self, values: &[f64]) -> usize {
-        let beats =
-            |action: usize, best: usize| values[action] - values[best] > 1e-12 * values[best].abs();
+        let beats = |action: usize, best: usize| {
+            values[action] - values[best] > 1e-12 * values[action].abs()
+        };
         (0..values.len())
             .fold(self.model.idle, |best, action| if beats(action, best) { action } else { best })
     }
 
     pub(crate) fn vector_count(&self) -> usize {
-        self.vectors.iter().map(VectorSet::len).sum()
+        self.sets.iter().flatten().map(VectorSet::len).sum()
+    }
+
+    /// (set, action, values) of every vector.
+    pub(crate) fn vectors(&self) -> impl Iterator<Item = (usize, usize, Vec<f64>)> {
+        let sets = self.sets.iter().enumerate().flat_map(|(set, by_action)| {
+            by_action.iter().enumerate().map(move |(a, v)| (set, a, v))
+        });
+        sets.flat_map(|(set, action, vectors)| {
+            (0..vectors.len()).map(move |index| (set, action, vectors.vector(index).collect()))
+        })
     }
 }
 
-/// `belief` rescaled to sum to 1, if it is a belief about `model`.
+/// `belief` rescaled to sum to 1, if it is a belief about `model`'s named states.
 pub(crate) fn checked_belief(model: &Model, belief: &[f64]) -> Result<Vec<f64>, BeliefError> {
     if belief.len() != model.states.len() {
         return Err(BeliefError::Length { given: belief.len(), states: model.states.len() });

@@ -39,7 +39,7 @@ impl<'a> Explorer<'a> {
         let mut belief = match random.random_range(0..6) {
             0 | 1 => Belief::new_asset(model),
             2 => self.in_service.clone(),
-            3 => Belief::certain(model, random.random_range(0..model.states.len())),
+            3 => Belief::certain(model, random.random_range(0..model.size())),
             // Cubing favours the faces of the simplex, where real beliefs gather.
             _ => Belief::from_weights(model.announced.iter().map(|&announced| {
                 if announced {
@@ -78,7 +78,7 @@ impl<'a> Explorer<'a> {
                 .iter_mut()
                 .for_each(|value| *value = value.filter(|_| random.random_bool(reporting)));
             belief.advance(model, action, Elapsed::Took(took));
-            belief.weigh(model, &values);
+            belief.weigh(model, action, &values);
         }
     }
 }

@@ -7,8 +7,8 @@ use std::collections::HashSet;
 use rayon::prelude::*;
 
 use super::effort::Effort;
-use super::linear::{largest, settle};
 use super::problem::{Problem, Sparse, Step, dot, total};
+use crate::linear::{largest, settle};
 use crate::policy::VectorSet;
 
 /// A result this unlikely is not worth a search for its best plan.

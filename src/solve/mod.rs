@@ -7,7 +7,6 @@ mod cells;
 mod effort;
 mod explore;
 mod hull;
-mod linear;
 mod lower;
 mod problem;
 mod sensing;
@@ -181,7 +180,12 @@ pub(crate) fn solve_with_progress(
     let lower = vectors.iter().map(|set| set.best(&start).1).fold(f64::NEG_INFINITY, f64::max);
     // Rounding can leave the bounds of an exactly solved model crossed in the last digit.
     let upper = upper.at_start().max(lower);
-    Solution { policy: Policy::new(Arc::clone(&model), vectors), lower, upper, stop }
+    Solution {
+        policy: Policy::new(Arc::clone(&model), vec![vectors], crate::policy::Outlook::Discounted),
+        lower,
+        upper,
+        stop,
+    }
 }
 
 /// The size of the value, or of the differences between states where it happens to be near zero.

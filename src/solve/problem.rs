@@ -45,7 +45,12 @@ impl Problem {
                 Some(other) => Arc::clone(&steps[other].sensing),
                 None => Arc::new(Sensing::new(model, index, resolution, seed)),
             };
-            steps.push(Step::new(action, model.discount_rate, resolution, sensing));
+            steps.push(Step::new(
+                action,
+                model.objective.map_or(0.0, |o| o.rate()),
+                resolution,
+                sensing,
+            ));
         }
 
         let largest =
@@ -64,7 +69,7 @@ impl Problem {
         }
         let start = sparse(&model.start);
         Self {
-            states: model.states.len(),
+            states: model.size(),
             start,
             steps,
             horizon: least_decay.recip(),

@@ -49,11 +49,11 @@ impl Sensing {
                 .map(|(h, &state)| (state, kept(cell[h]) / totals[h]))
                 .collect()
         };
-        let announcements = (0..model.states.len())
+        let announcements = (0..model.size())
             .filter(|&state| model.announced[state])
             .map(|state| vec![(state, 1.0)]);
         let by_outcome = Matrix::from_rows(cells.iter().map(of_cell).chain(announcements));
-        Self { by_state: by_outcome.transposed(model.states.len()), by_outcome }
+        Self { by_state: by_outcome.transposed(model.size()), by_outcome }
     }
 
     pub(super) fn outcomes(&self) -> usize {
@@ -94,8 +94,9 @@ fn sampled(model: &Model, action: usize, resolution: usize, seed: u64) -> Vec<Ve
     let mut cells = Vec::with_capacity(each * hidden);
     for (own, &state) in model.hidden.iter().enumerate() {
         for _ in 0..each {
-            let mut cell =
-                model.log_likelihoods(&model.draw_reading(state, action, &mut random)).to_vec();
+            let mut cell = model
+                .log_likelihoods(action, &model.draw_reading(state, action, &mut random))
+                .to_vec();
             let best = cell.iter().copied().fold(f64::NEG_INFINITY, f64::max);
             if best.is_finite() {
                 cell.iter_mut().for_each(|log| *log = (*log - best).exp());

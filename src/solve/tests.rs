@@ -15,12 +15,12 @@ fn solved(source: &str, precision: f64, resolution: usize) -> Solution {
 /// The mean discounted return of following the policy with the real filter and real sensors, and its standard error.
 fn simulated(policy: &Policy, runs: usize) -> (f64, f64) {
     let (model, mut random) = (&*policy.model, Random::seed_from_u64(7));
-    let rate = model.discount_rate;
+    let rate = model.objective.unwrap().rate();
     let mut run = || {
         let (mut belief, mut discount, mut earned) = (Belief::new_asset(model), 1.0, 0.0);
         let mut state = draw_index(model.start.iter().copied().enumerate(), &mut random);
         while discount > 1e-4 {
-            let action = policy.best_action(&belief.probabilities());
+            let action = policy.best_action(&belief.probabilities(), None);
             let (next, took) = model.draw_step(state, action, &mut random);
             let acting = &model.actions[action];
             earned += discount
@@ -31,7 +31,7 @@ fn simulated(policy: &Policy, runs: usize) -> (f64, f64) {
                 belief = Belief::certain(model, state);
             } else {
                 belief.advance(model, action, Elapsed::Took(took));
-                belief.weigh(model, &model.draw_reading(state, action, &mut random));
+                belief.weigh(model, action, &model.draw_reading(state, action, &mut random));
             }
         }
         earned

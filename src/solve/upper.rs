@@ -11,9 +11,9 @@ use rayon::prelude::*;
 
 use super::effort::Effort;
 use super::hull::Hull;
-use super::linear::{largest, settle};
 use super::lower::Lower;
 use super::problem::{Problem, Sparse, dot, sparse, tidied, total};
+use crate::linear::{largest, settle};
 
 const LEADS_PER_POINT: usize = 4;
 const MOST_POLICY_STEPS: usize = 30;

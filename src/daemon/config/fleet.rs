@@ -1,5 +1,6 @@
 //! A `[fleets.NAME]` section: assets that share a model.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,10 +10,10 @@ use jiff::tz::TimeZone;
 use super::{Invalid, existing_file, span};
 use crate::file::{Fault, Node, excerpt};
 use crate::ingest::{TopicPattern, check_level};
-use crate::model::Model;
+use crate::model::{Model, Objective};
 use crate::monitor::{FirstSeen, Settings};
 use crate::policy::Policy;
-use crate::time::parse_zone;
+use crate::time::{Span, Stamp, parse_zone};
 
 const KEYS: &[&str] = &[
     "model",
@@ -24,6 +25,8 @@ const KEYS: &[&str] = &[
     "resolve_after",
     "status_interval",
     "time_zone",
+    "end",
+    "horizons",
 ];
 
 #[derive(Debug)]
@@ -78,6 +81,41 @@ impl FleetConfig {
                 .map_err(|reason| node.fault(format!("`topic`: {reason}")))
         })?;
 
+        let time_zone = table
+            .optional("time_zone", |node| parse_zone(node.text()?).map_err(|e| node.fault(e)))?
+            .unwrap_or(TimeZone::UTC);
+        let end = table.optional("end", |node| {
+            node.text()
+                .ok()
+                .and_then(|text| Stamp::parse(text, &time_zone))
+                .ok_or_else(|| node.mismatch("a date such as 2030-01-31"))
+        })?;
+        let is_finite = policy
+            .as_ref()
+            .map_or(matches!(model.objective, Some(Objective::Finite { .. })), |p| {
+                p.horizon().is_some()
+            });
+        match table.get("end") {
+            None if is_finite => return Err(node
+                .fault(
+                    "this fleet's horizon is finite; add its last day, such as: end = 2030-01-31",
+                )
+                .into()),
+            Some(end) if !is_finite => {
+                return Err(end
+                    .fault("`end` is for a model with a finite horizon; remove it")
+                    .into());
+            }
+            _ => {}
+        }
+        if model.objective.is_none() && policy.is_none() {
+            return Err(node.fault("the model does not discount; add a `policy` from `wearwatch solve` with --horizon or --average").into());
+        }
+        let horizons = table.optional("horizons", |node| {
+            node.items()?.iter().map(|item| Ok((span(item)?, item.text()?.to_owned()))).collect()
+        })?;
+        let horizons: BTreeMap<Span, String> = horizons.unwrap_or_default();
+
         let max_assets =
             table.optional("max_assets", |node| node.count(1, 10_000_000))?.unwrap_or(100_000);
         let first_seen = [("start", FirstSeen::Start), ("unknown", FirstSeen::Unknown)];
@@ -93,15 +131,15 @@ impl FleetConfig {
             assets: table.optional("assets", |node| assets(node, max_assets))?.unwrap_or_default(),
             max_assets,
             settings: Settings {
+                end,
+                horizons: horizons.into_iter().map(|(span, text)| (text, span)).collect(),
                 first_seen: table
                     .optional("first_seen", |node| node.choice("`first_seen`", &first_seen))?
                     .unwrap_or_default(),
                 resolve_after: table.optional("resolve_after", span)?,
             },
             status_interval: Duration::from_secs_f64(status_interval),
-            time_zone: table
-                .optional("time_zone", |node| parse_zone(node.text()?).map_err(|e| node.fault(e)))?
-                .unwrap_or(TimeZone::UTC),
+            time_zone,
         })
     }
 

@@ -96,7 +96,7 @@ impl History {
             }
         }
         // A model that only has inspections can be replayed from events alone.
-        let streams = model.sensors.iter().any(|sensor| sensor.reports_after(model.idle));
+        let streams = model.streams();
         if let (Some(first), true) = (
             model.channels.first(),
             sensor_columns.is_empty() && (streams || event_column.is_none()),
@@ -178,7 +178,7 @@ fn is_blank(cell: &str) -> bool {
         .any(|blank| cell.eq_ignore_ascii_case(blank))
 }
 
-/// An action, a state, `done:ACTION` or `age:NUMBER`.
+/// An action, a state, `done:ACTION`, `age:NUMBER` or `repairs:COUNT`.
 fn event(model: &Model, text: &str) -> Result<Option<Event>, String> {
     if text.is_empty() {
         return Ok(None);
@@ -197,6 +197,7 @@ fn event(model: &Model, text: &str) -> Result<Option<Event>, String> {
     }
     match text.split_once(':').map(|(kind, rest)| (kind.trim().to_lowercase(), rest.trim())) {
         Some((kind, age)) if kind == "age" => Event::age(model, age).map(Some),
+        Some((kind, count)) if kind == "repairs" => Event::repairs(model, count).map(Some),
         Some((kind, action)) if kind == "done" => {
             position_ignoring_case(names[..actions].iter().copied(), action)
                 .map(|action| Some(Event::Done(action)))

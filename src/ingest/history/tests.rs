@@ -5,10 +5,9 @@ const CLEAN: &str = "asset,time,heat,shake,event\n\
                      m-1,2024-01-13T08:30:00Z,51.5,1200.25,\n\
                      m-1,2024-02-01T20:00:00Z,,2,replace\n";
 
-fn parse(
-    text: &str,
-    options: &HistoryOptions,
-) -> Result<Vec<(String, Stamp, Reading, Option<Event>)>, Problem> {
+type Rows = Vec<(String, Stamp, Reading, Option<Event>)>;
+
+fn parse(text: &str, options: &HistoryOptions) -> Result<Rows, Problem> {
     let History { assets, rows, .. } = History::parse(text, &model(MOTOR), options)?;
     Ok(rows
         .into_iter()

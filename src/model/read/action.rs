@@ -2,16 +2,28 @@
 
 use statrs::distribution::{Gamma, Weibull};
 
-use super::{bounded_list, name, one_or_each, probabilities};
+use super::fields::{bounded_list, name, one_or_each, probabilities};
 use crate::file::{Fault, Node, Table};
-use crate::model::{Action, Durations, Length, Matrix};
+use crate::model::{Action, Durations, Length, Matrix, stages};
 
-const KEYS: &[&str] =
-    &["name", "transition", "duration", "reward", "cost", "reward_rate", "cost_rate", "alert"];
+const KEYS: &[&str] = &[
+    "name",
+    "transition",
+    "stages",
+    "duration",
+    "reward",
+    "cost",
+    "reward_rate",
+    "cost_rate",
+    "alert",
+];
+/// Read by `repairs`.
+pub(super) const REPAIR_KEYS: &[&str] = &["repairs", "min_repairs", "max_repairs"];
+const MOST_STAGES: usize = 64;
 const MOST_LISTED_DURATIONS: usize = 1000;
 
 pub(super) fn action(node: &Node, states: &[String], earlier: &[Action]) -> Result<Action, Fault> {
-    let table = node.table(KEYS)?;
+    let table = node.table(&[KEYS, REPAIR_KEYS].concat())?;
     let name_node = table.require("name", "\"replace\"")?;
     let name = name(name_node)?;
     if earlier.iter().any(|action| action.name == name) {
@@ -24,47 +36,80 @@ pub(super) fn action(node: &Node, states: &[String], earlier: &[Action]) -> Resu
         );
     }
 
-    let mut rows = Vec::new();
-    for (row, state) in table
-        .require("transition", "[[0.9, 0.1], [0, 1]]")?
-        .list_of(states.len(), "state")?
-        .iter()
-        .zip(states)
-    {
-        let label =
-            format!("row {} (from `{state}`) of the transition of `{name}`", rows.len() + 1);
-        rows.push(probabilities(row, states.len(), "state", &label)?);
-    }
-    let transition = Matrix::from_dense(&rows);
-
-    let durations = table.optional("duration", |node| durations(node, states.len()))?;
-    let durations = durations.unwrap_or_else(|| Durations::same(Length::fixed(1.0)));
-    let means: Vec<f64> = durations.laws().iter().map(Length::mean).collect();
-    let mean_from = |from: usize| match means[..] {
-        [only] => only,
-        _ => transition.row(from).iter().map(|&(to, p)| p * means[durations.index(from, to)]).sum(),
+    let given = table
+        .either("transition", "stages")?
+        .map_or_else(|| table.require("transition", "[[0.9, 0.1], [0, 1]]"), Ok)?;
+    let (transition, durations) = if given.key() == "stages" {
+        from_stages(given, table.get("duration"), states.len())?
+    } else {
+        let transition = matrix(
+            transitions_by_count(given).map_or(given, |matrices| &matrices[0]),
+            &name,
+            states,
+        )?;
+        (transition, table.optional("duration", |node| durations(node, states.len()))?)
     };
-    let mean_duration: Vec<f64> = (0..states.len()).map(mean_from).collect();
-
-    let reward = rewards(table, "reward", "cost", states.len())?;
-    if let Some(state) =
-        (0..states.len()).find(|&state| mean_duration[state] == 0.0 && reward[state] > 0.0)
+    let mut action = Action::new(name, transition, durations);
+    action.reward = rewards(table, "reward", "cost", states.len())?;
+    action.reward_rate = rewards(table, "reward_rate", "cost_rate", states.len())?;
+    action.alert = table.optional("alert", Node::flag)?.unwrap_or(true);
+    if let Some(state) = (0..states.len())
+        .find(|&state| action.mean_duration[state] == 0.0 && action.reward[state] > 0.0)
     {
         return Err(table.either("reward", "cost")?.unwrap_or(node).fault(format!(
-            "`{name}` earns a reward in no time in state `{}`, so it could earn without end; give it a duration",
-            states[state]
+            "`{}` earns a reward in no time in state `{}`, so it could earn without end; give it a duration",
+            action.name, states[state]
         )));
     }
-    Ok(Action {
-        reward_rate: rewards(table, "reward_rate", "cost_rate", states.len())?,
-        alert: table.optional("alert", Node::flag)?.unwrap_or(true),
-        arrivals: transition.transposed(states.len()),
-        name,
-        transition,
-        durations,
-        mean_duration,
-        reward,
-    })
+    Ok(action)
+}
+
+/// The matrices of a `transition` that has one for each count of repairs.
+pub(super) fn transitions_by_count(node: &Node) -> Option<&[Node]> {
+    node.as_list().filter(|_| node.depth() > 2)
+}
+
+pub(super) fn matrix(node: &Node, action: &str, states: &[String]) -> Result<Matrix, Fault> {
+    let row = |(index, row): (usize, &Node)| {
+        let label =
+            format!("row {} (from `{}`) of the transition of `{action}`", index + 1, states[index]);
+        probabilities(row, states.len(), "state", &label)
+    };
+    Ok(Matrix::from_dense(
+        &node
+            .list_of(states.len(), "state")?
+            .iter()
+            .enumerate()
+            .map(row)
+            .collect::<Result<Vec<_>, _>>()?,
+    ))
+}
+
+fn from_stages(
+    node: &Node,
+    duration: Option<&Node>,
+    states: usize,
+) -> Result<(Matrix, Option<Durations>), Fault> {
+    if !(2..=MOST_STAGES).contains(&states) {
+        return Err(
+            node.fault(format!("`stages` serves 2 to {MOST_STAGES} states; give a `transition`"))
+        );
+    }
+    let lifetimes = one_or_each(node, states - 1, "state but the last", length)?;
+    let duration = match (duration, &lifetimes[..]) {
+        (None, _) => 1.0,
+        (Some(node), [first, second, ..]) if node.text().is_ok_and(|text| text == "best") => {
+            stages::best_duration(first, second)
+        }
+        (Some(node), _) => node.number_where(
+            "a number above 0, or \"best\" if there are three states or more",
+            |x| x > 0.0 && x <= 1e12,
+        )?,
+    };
+    Ok((
+        Matrix::from_dense(&stages::transition(&lifetimes, duration)),
+        Some(Durations::same(Length::fixed(duration))),
+    ))
 }
 
 fn rewards(

@@ -4,22 +4,21 @@ use std::ops::RangeInclusive;
 
 use nalgebra::{DMatrix, DVector};
 
-use super::{bounded_list, name, names, one_or_each, probabilities};
+use super::fields::{bounded_list, name, names, one_or_each, probabilities};
 use crate::file::{Fault, Node, Table};
-use crate::model::sensor::{Bell, Beta, Cloud};
-use crate::model::{Channel, Law, Pool, Sensor};
+use crate::model::sensor::{Bell, Beta, Bins, Cloud};
+use crate::model::{Channel, Law, MOST_LABELS, Pool, Sensor};
 
 const MOST_CHANNELS: usize = 256;
-const MOST_LABELS: usize = 1024;
 /// Payloads and history files use these for something else.
 const RESERVED: [&str; 3] = ["time", "asset", "event"];
 const EACH_STATE: &str = "state that is not announced";
 
 const COMMON_KEYS: &[&str] = &["kind", "after", "pool"];
-const GAUSSIAN_KEYS: &[&str] = &["name", "mean", "sd", "valid"];
+const GAUSSIAN_KEYS: &[&str] = &["name", "mean", "sd", "valid", "bins"];
 const CORRELATED_KEYS: &[&str] = &["names", "mean", "covariance", "valid"];
-const LOGNORMAL_KEYS: &[&str] = &["name", "log_mean", "log_sd", "valid"];
-const BETA_KEYS: &[&str] = &["name", "alpha", "beta", "valid"];
+const LOGNORMAL_KEYS: &[&str] = &["name", "log_mean", "log_sd", "valid", "bins"];
+const BETA_KEYS: &[&str] = &["name", "alpha", "beta", "valid", "bins"];
 const CATEGORICAL_KEYS: &[&str] = &["name", "labels", "probabilities"];
 
 /// Reads a sensor's distributions, given the names of the hidden states.
@@ -27,15 +26,14 @@ type ReadLaw = fn(Table<'_>, &[&str]) -> Result<Law, Fault>;
 
 pub(super) fn sensors(
     listed: Option<&Node>,
-    states: &[String],
-    hidden: &[usize],
+    hidden: &[&str],
     actions: &[&str],
+    idle: usize,
 ) -> Result<(Vec<Sensor>, Vec<Channel>), Fault> {
-    let hidden: Vec<&str> = hidden.iter().map(|&state| states[state].as_str()).collect();
     let (mut sensors, mut channels) = (Vec::new(), Vec::<Channel>::new());
     for node in listed.map_or(Ok(&[][..]), Node::list)? {
         let (table, read_law) = table_by_kind(node)?;
-        let law = read_law(table, &hidden)?;
+        let law = read_law(table, hidden)?;
         let named_at =
             table.get("names").map_or_else(|| table.require("name", "\"vibration\""), Ok)?;
         let own_names = if named_at.key() == "names" {
@@ -68,7 +66,12 @@ pub(super) fn sensors(
                 .map(|item| item.one_of("action", actions))
                 .collect()
         })?;
-        sensors.push(Sensor { channels: first..channels.len(), law, after });
+        let bins = table.optional("bins", |node| Ok(Bins::new(&law, edges(node)?)))?;
+        let mut sensor = Sensor { after, bins, ..Sensor::new(first..channels.len(), law) };
+        if let Some(node) = table.get("probabilities").filter(|node| node.entries().is_ok()) {
+            by_action(&mut sensor, table, node, hidden, actions, idle)?;
+        }
+        sensors.push(sensor);
     }
     Ok((sensors, channels))
 }
@@ -139,11 +142,49 @@ fn beta(table: Table<'_>, hidden: &[&str]) -> Result<Law, Fault> {
     ))
 }
 
+fn edges(node: &Node) -> Result<Vec<f64>, Fault> {
+    let edges: Vec<f64> =
+        bounded_list(node, 1000)?.iter().map(Node::number).collect::<Result<_, _>>()?;
+    if edges.is_sorted_by(|a, b| a < b) {
+        Ok(edges)
+    } else {
+        Err(node.fault("the edges in `bins` must rise from left to right"))
+    }
+}
+
+/// `probabilities` as a table by action: the sensor reports after just those actions.
+fn by_action(
+    sensor: &mut Sensor,
+    table: Table<'_>,
+    node: &Node,
+    hidden: &[&str],
+    actions: &[&str],
+    idle: usize,
+) -> Result<(), Fault> {
+    if let Some(after) = table.get("after") {
+        return Err(after.fault("`probabilities` names the actions already; remove `after`"));
+    }
+    let by_name = node.table(actions)?;
+    for (action, rows) in
+        actions.iter().enumerate().filter_map(|(action, name)| Some((action, by_name.get(name)?)))
+    {
+        sensor.after.get_or_insert_default().push(action);
+        match categorical_of(table, rows, hidden)? {
+            law if action == idle => sensor.law = law,
+            law => sensor.by_action.push((action, law)),
+        }
+    }
+    Ok(())
+}
+
 fn categorical(table: Table<'_>, hidden: &[&str]) -> Result<Law, Fault> {
+    let given = table.require("probabilities", "[[0.9, 0.1], [0.2, 0.8]]")?;
+    categorical_of(table, given.entries().ok().and_then(<[Node]>::first).unwrap_or(given), hidden)
+}
+
+fn categorical_of(table: Table<'_>, rows: &Node, hidden: &[&str]) -> Result<Law, Fault> {
     let labels = names(table.require("labels", r#"["fine", "cracked"]"#)?, MOST_LABELS)?;
-    let rows = table
-        .require("probabilities", "[[0.9, 0.1], [0.2, 0.8]]")?
-        .list_of(hidden.len(), EACH_STATE)?;
+    let rows = rows.list_of(hidden.len(), EACH_STATE)?;
     let row = |(index, row): (usize, &Node)| {
         probabilities(
             row,
@@ -167,13 +208,7 @@ fn correlated(table: Table<'_>, hidden: &[&str]) -> Result<Law, Fault> {
     };
     let means = table.require("mean", "[[60, 2], [75, 5]]")?.list_of(hidden.len(), EACH_STATE)?;
     let given = table.require("covariance", "[[4, 0.1], [0.1, 1]]")?;
-    let is_shared = given
-        .list()?
-        .first()
-        .and_then(Node::as_list)
-        .and_then(<[Node]>::first)
-        .and_then(Node::as_list)
-        .is_none();
+    let is_shared = given.depth() < 3;
     let matrices = if is_shared {
         std::slice::from_ref(given)
     } else {
@@ -216,9 +251,10 @@ fn valid_ranges(node: Option<&Node>, channels: usize) -> Result<Vec<RangeInclusi
         let least = least.number_where("a number", |_| true)?;
         Ok(least..=most.number_where("a range that ends above its start", |most| most > least)?)
     };
-    match node.as_list().and_then(<[Node]>::first).and_then(Node::as_list) {
-        Some(_) => node.list_of(channels, "name")?.iter().map(range).collect(),
-        None => Ok(vec![range(node)?; channels]),
+    if node.depth() > 1 {
+        node.list_of(channels, "name")?.iter().map(range).collect()
+    } else {
+        Ok(vec![range(node)?; channels])
     }
 }
 

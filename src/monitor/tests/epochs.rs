@@ -228,7 +228,7 @@ fn an_age_or_an_unknown_past_sets_the_first_belief() {
     let unknown = Monitor::new(
         "motors",
         rough_policy(MOTOR),
-        Settings { first_seen: FirstSeen::Unknown, resolve_after: None },
+        Settings { first_seen: FirstSeen::Unknown, ..Settings::default() },
     );
     assert_close(
         Asset::new(&unknown).belief(),

@@ -51,7 +51,8 @@ impl<'a> Rig<'a> {
     }
 
     fn send(&mut self, fields: &str, retained: bool) -> Receipt {
-        let is_event = ["action", "state", "done", "age"].iter().any(|key| fields.contains(key));
+        let is_event =
+            ["action", "state", "done", "age", "repairs"].iter().any(|key| fields.contains(key));
         let decode = if is_event { decode_event } else { decode_reading };
         let message = decode(
             self.monitor.model(),
@@ -114,7 +115,7 @@ impl<'a> Rig<'a> {
                 let values: Vec<_> = (0..model.channels.len())
                     .map(|other| (other == channel).then_some(number))
                     .collect();
-                belief.weigh(model, &values);
+                belief.weigh(model, model.idle, &values);
             } else {
                 let elapsed = match step.as_bytes().get(name.len()) {
                     Some(b'*') => Elapsed::Share(number),

@@ -10,7 +10,7 @@ const MOST_STEPS: usize = 150;
 /// Returns the largest change that a sweep still makes.
 ///
 /// `sweep(x, c)` must replace `x` with `M x + c r`, for a fixed matrix `M` and vector `r`.
-pub(super) fn settle(x: &mut [f64], tolerance: f64, mut sweep: impl FnMut(&mut [f64], f64)) -> f64 {
+pub(crate) fn settle(x: &mut [f64], tolerance: f64, mut sweep: impl FnMut(&mut [f64], f64)) -> f64 {
     let mut residual = residual_of(x, &mut sweep);
     for _ in 0..MOST_RESTARTS {
         if largest(&residual) <= tolerance {
@@ -30,6 +30,43 @@ pub(super) fn settle(x: &mut [f64], tolerance: f64, mut sweep: impl FnMut(&mut [
         }
     }
     largest(&residual)
+}
+
+/// The `x` for which `x = constants + rows × x`, as exactly as an f64 allows.
+/// The rows hold (column, value) of a chain that every state leaves in the end.
+pub(crate) fn solve_sparse<'a>(
+    rows: impl Iterator<Item = &'a [(usize, f64)]>,
+    constants: &[f64],
+) -> Vec<f64> {
+    let rows: Vec<_> = rows.collect();
+    let update = |x: &mut [f64], i: usize, scale: f64| {
+        x[i] = without_loop(i, rows[i], scale * constants[i], x)
+    };
+    // Both ways, so that one sweep solves a chain that only ever moves forward, or only back.
+    let sweep = |x: &mut [f64], scale: f64| {
+        (0..x.len()).rev().chain(0..x.len()).for_each(|i| update(x, i, scale))
+    };
+    let mut x = vec![0.0; constants.len()];
+    sweep(&mut x, 1.0);
+    let mut residual = f64::INFINITY;
+    for _ in 0..MOST_RESTARTS * MOST_RESTARTS {
+        let tolerance = 1e-14 * largest(&x);
+        let before = std::mem::replace(&mut residual, settle(&mut x, tolerance, sweep));
+        if residual <= 1e-14 * largest(&x) || residual > 0.5 * before {
+            break;
+        }
+    }
+    x
+}
+
+/// Row `own`'s value, given the others', when it is repeated for as long as it returns to itself.
+#[inline]
+pub(crate) fn without_loop(own: usize, row: &[(usize, f64)], constant: f64, values: &[f64]) -> f64 {
+    let (mut sum, mut returning) = (constant, 0.0);
+    for &(next, weight) in row {
+        if next == own { returning += weight } else { sum += weight * values[next] }
+    }
+    sum / (1.0 - returning).max(1e-15)
 }
 
 fn bicgstab(
@@ -88,7 +125,7 @@ fn inner(a: &[f64], b: &[f64]) -> f64 {
 }
 
 /// The largest magnitude; infinite if any entry is NaN.
-pub(super) fn largest(values: &[f64]) -> f64 {
+pub(crate) fn largest(values: &[f64]) -> f64 {
     values
         .iter()
         .fold(0.0, |top, value| if value.is_nan() { f64::INFINITY } else { value.abs().max(top) })
