@@ -27,6 +27,7 @@ mod model;
 mod monitor;
 mod policy;
 mod solve;
+mod sparse;
 #[cfg(test)]
 mod testing;
 mod time;

@@ -87,7 +87,7 @@ fn bad_input_is_named_and_nothing_is_overwritten() {
     let folder = Folder::new();
     let source = std::fs::read_to_string(project_file(INSPECTED)).unwrap();
     let model = folder.write("model.toml", &source);
-    assert!(fails(&["solve", &model, "-o", &model]).contains("the model itself"));
+    assert!(fails(&["solve", &model, "-o", &model]).contains("an input of this command"));
     assert_eq!(std::fs::read_to_string(&model).unwrap(), source);
     assert!(fails(&["advise", &model, "--belief", "0.5,0.4,0,0"]).contains("sums to 0.9"));
     assert!(fails(&["advise", &model, "--belief", "1,0"]).contains("intact, minor-damage"));

@@ -2,19 +2,20 @@
 
 use std::io::Write;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 
-use super::{PolicyArgs, figure, write_json};
-use crate::model::Model;
-use crate::policy::checked_belief;
+use super::{BeliefArgs, PolicyArgs, figure, write_json};
+use crate::policy::Outlook;
 
 #[derive(clap::Args)]
 pub(super) struct Advise {
     #[command(flatten)]
     source: PolicyArgs,
-    /// A probability for each state, such as 0.7,0.3,0,0, or the name of a state
-    #[arg(long, allow_hyphen_values = true)]
-    belief: String,
+    #[command(flatten)]
+    belief: BeliefArgs,
+    /// Under a finite horizon, the time units that are left [default: all]
+    #[arg(long, value_name = "TIME")]
+    time_left: Option<f64>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -23,9 +24,18 @@ pub(super) struct Advise {
 impl Advise {
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         let model = self.source.model()?;
-        let belief = belief(&model, &self.belief)?;
+        let belief = self.belief.belief(&model)?;
         let policy = self.source.policy(model)?;
-        let mut advice = policy.advice(&policy.model.with_repairs(&belief, 0), None);
+        if let Some(time) = self.time_left {
+            let horizon = policy
+                .horizon()
+                .ok_or_else(|| anyhow::anyhow!("--time-left needs a finite horizon"))?;
+            ensure!(
+                (0.0..=horizon * (1.0 + 1e-9)).contains(&time),
+                "--time-left must be from 0 to the horizon of {horizon}"
+            );
+        }
+        let mut advice = policy.advice(&belief, self.time_left);
         if self.json {
             return Ok(write_json(out, &advice)?);
         }
@@ -37,6 +47,7 @@ impl Advise {
             .max()
             .unwrap_or(0)
             .max(6);
+        let size = advice.action_values.iter().fold(0.0, |size, (_, value)| value.abs().max(size));
         writeln!(
             out,
             "Advice: {}\n\n{:width$}  {:>14}  {:>14}",
@@ -46,30 +57,18 @@ impl Advise {
             writeln!(
                 out,
                 "{name:width$}  {:>14}  {:>14}",
-                figure(*value, advice.value),
-                figure(advice.value - value, advice.value)
+                figure(*value, size),
+                figure(advice.value - value, size)
             )?;
         }
+        let measure = if matches!(policy.outlook, Outlook::Average { .. }) {
+            ", relative to a new asset"
+        } else {
+            ""
+        };
         Ok(writeln!(
             out,
-            "\nA value is the discounted reward of that action now and the policy afterwards; costs are negative."
+            "\nA value is the reward of that action now and the policy afterwards{measure}. Costs are negative."
         )?)
     }
-}
-
-fn belief(model: &Model, text: &str) -> Result<Vec<f64>> {
-    if let Some(state) = model.state_named(text.trim()) {
-        return Ok((0..model.states.len()).map(|other| f64::from(other == state)).collect());
-    }
-    let number = |part: &str| {
-        part.trim().parse().with_context(|| format!("`{}` is not a number", part.trim()))
-    };
-    let belief = text
-        .split(',')
-        .map(number)
-        .collect::<Result<Vec<f64>>>()
-        .and_then(|belief| Ok(checked_belief(model, &belief)?));
-    belief.with_context(|| {
-        format!("--belief needs a probability for each of {}", model.states.join(", "))
-    })
 }

@@ -2,24 +2,22 @@
 
 mod advise;
 mod check;
+mod convert;
 mod demo;
+mod inputs;
 mod logging;
 mod replay;
 mod run;
 mod solve;
 
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+use inputs::{BeliefArgs, PolicyArgs, check_output};
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
-
-use anyhow::Result;
-use clap::{Args, Parser, Subcommand};
 
 use crate::daemon::{Config, LogConfig};
-use crate::model::Model;
-use crate::policy::Policy;
-use crate::solve::SolveOptions;
 
 /// Condition monitoring that says when to maintain: MQTT readings in, maintenance alerts out.
 #[derive(Parser)]
@@ -43,6 +41,8 @@ enum Command {
     Advise(advise::Advise),
     /// Run a history file through the monitor
     Replay(replay::Replay),
+    /// Write a model as a .pomdp file, or a policy in another format
+    Convert(convert::Convert),
 }
 
 /// Runs the `wearwatch` command with this process's arguments.
@@ -62,6 +62,7 @@ pub fn main() -> ExitCode {
         Command::Solve(solve) => solve.run(out),
         Command::Advise(advise) => advise.run(out),
         Command::Replay(replay) => replay.run(out),
+        Command::Convert(convert) => convert.run(out),
     };
     match outcome.and_then(|()| Ok(out.flush()?)) {
         Ok(()) => ExitCode::SUCCESS,
@@ -95,29 +96,6 @@ impl ConfigArg {
             &logging::dispatch(LogConfig::default(), false),
             || Config::load(&self.config, variables),
         )?)
-    }
-}
-
-#[derive(Args)]
-struct PolicyArgs {
-    /// The model file
-    model: PathBuf,
-    /// A policy from `solve`. Without one, the model is solved first
-    #[arg(long, value_name = "FILE")]
-    policy: Option<PathBuf>,
-}
-
-impl PolicyArgs {
-    fn model(&self) -> Result<Arc<Model>> {
-        Ok(Arc::new(Model::load(&self.model)?))
-    }
-
-    /// Call it last: solving takes seconds, and other input may be at fault.
-    fn policy(&self, model: Arc<Model>) -> Result<Policy> {
-        Ok(match &self.policy {
-            Some(path) => Policy::load(path, model)?,
-            None => solve::with_progress_bar(model, &SolveOptions::default()).policy,
-        })
     }
 }
 

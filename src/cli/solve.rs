@@ -5,13 +5,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Error, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
-use super::{figure, write_json};
-use crate::model::Model;
-use crate::solve::{Solution, SolveOptions, Stop, solve_with_progress};
+use super::{check_output, figure, write_json};
+use crate::model::{Model, Objective};
+use crate::policy::Outlook;
+use crate::solve::{Method, Solution, SolveOptions, Stop, solve_with_progress};
 
 const BAR_STEPS: u64 = 1000;
 /// An unreachable `--precision` must not run for ever.
@@ -19,9 +20,9 @@ const TIMEOUT_WITH_PRECISION: Duration = Duration::from_secs(300);
 
 #[derive(clap::Args)]
 pub(super) struct Solve {
-    /// The model file
+    /// The model: a TOML or .pomdp file
     model: PathBuf,
-    /// Where to write the policy
+    /// Where to write the policy. A name that ends in .alpha or .policy gets pomdp-solve's or SARSOP's format
     #[arg(long, short, value_name = "POLICY")]
     output: PathBuf,
     /// Stop when the bounds are this close [default: 0.001% of the value, or a few seconds' work]
@@ -39,35 +40,54 @@ pub(super) struct Solve {
     /// How many outcomes stand in for continuous readings
     #[arg(long, value_name = "N", default_value_t = SolveOptions::default().resolution as u16, value_parser = clap::value_parser!(u16).range(2..=4096))]
     resolution: u16,
+    /// How to find the policy
+    #[arg(long, value_enum, default_value_t)]
+    method: Method,
+    #[command(flatten)]
+    objective: ObjectiveArgs,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
-fn positive(text: &str) -> Result<f64, &'static str> {
+/// In place of the model's own objective.
+#[derive(clap::Args)]
+pub(super) struct ObjectiveArgs {
+    /// Solve for a finite horizon of this many time units, with the model's discount if it has one
+    #[arg(long, value_name = "TIME", value_parser = positive, conflicts_with = "average")]
+    horizon: Option<f64>,
+    /// Solve for the long-run average per time unit
+    #[arg(long)]
+    average: bool,
+}
+
+impl ObjectiveArgs {
+    pub(super) fn is_given(&self) -> bool {
+        self.average || self.horizon.is_some()
+    }
+
+    pub(super) fn for_model(&self, model: &Model) -> Result<Objective> {
+        match (self.horizon, self.average) {
+            (Some(horizon), _) => Objective::finite(model.objective.map_or(0.0, Objective::rate), horizon, None, &model.actions).map_err(Error::msg),
+            (None, true) => Ok(Objective::Average),
+            (None, false) => model.objective.with_context(|| {
+                format!("`{}` has a discount of 1, so its total has no limit; add --horizon STEPS, or --average", model.name)
+            }),
+        }
+    }
+}
+
+pub(super) fn positive(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|&x: &f64| x > 0.0 && x < 1e15).ok_or("it must be a number above 0")
 }
 
 impl Solve {
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         let model = Arc::new(Model::load(&self.model)?);
-        let is_the_model = self
-            .output
-            .canonicalize()
-            .is_ok_and(|output| self.model.canonicalize().is_ok_and(|m| m == output));
-        ensure!(
-            !is_the_model,
-            "{} is the model itself; write the policy to another file",
-            self.output.display()
-        );
-        let folder = self.output.parent().filter(|folder| !folder.as_os_str().is_empty());
-        ensure!(
-            folder.is_none_or(|folder| folder.is_dir()),
-            "cannot write {}: its folder does not exist",
-            self.output.display()
-        );
-
+        check_output(&self.output, &[&self.model])?;
         let options = SolveOptions {
+            method: self.method,
+            objective: Some(self.objective.for_model(&model)?),
             precision: self.precision,
             timeout: self
                 .timeout
@@ -80,7 +100,7 @@ impl Solve {
             .num_threads(self.threads.unwrap_or(0).into())
             .build()?;
         let started = Instant::now();
-        let Solution { policy, lower, upper, stop } =
+        let Solution { policy, lower, upper, stop, method, remark } =
             pool.install(|| with_progress_bar(Arc::clone(&model), &options));
         let seconds = started.elapsed().as_secs_f64();
         policy.save(&self.output)?;
@@ -89,7 +109,7 @@ impl Solve {
         if self.json {
             return Ok(write_json(
                 out,
-                &json!({"lower": lower, "upper": upper, "vectors": vectors, "seconds": seconds, "stop": stop}),
+                &json!({"lower": lower, "upper": upper, "vectors": vectors, "seconds": seconds, "stop": stop, "method": method, "remark": remark}),
             )?);
         }
         writeln!(
@@ -98,21 +118,32 @@ impl Solve {
             model.name,
             self.output.display()
         )?;
-        let (own, best) = if upper <= 0.0 { (-lower, -upper) } else { (lower, upper) };
-        let (own, best) = (figure(own, lower), figure(best, lower));
-        match upper <= 0.0 {
-            true => writeln!(
+        remark.iter().try_for_each(|remark| writeln!(out, "Note: {remark}."))?;
+        let measure = match &policy.outlook {
+            Outlook::Discounted => "from `start`, discounted".to_owned(),
+            Outlook::Average { .. } => "per time unit".to_owned(),
+            Outlook::Finite { .. } => "from `start` to the horizon".to_owned(),
+        };
+        let whose =
+            if stop == Stop::Rule { "The best policy (not this rule)" } else { "This policy" };
+        let (own, best) = (figure(lower.abs(), lower), figure(upper.abs(), lower));
+        match (lower < 0.0, upper <= 0.0) {
+            (true, true) => writeln!(
                 out,
-                "From `start`, this policy costs at most {own}, discounted. No policy costs less than {best}."
+                "{whose} costs at most {own} {measure}. No policy costs less than {best}."
             )?,
-            false => writeln!(
+            (true, false) => writeln!(
                 out,
-                "From `start`, this policy earns at least {own}, discounted. No policy earns more than {best}."
+                "{whose} costs at most {own} {measure}. No policy earns more than {best}."
+            )?,
+            _ => writeln!(
+                out,
+                "{whose} earns at least {own} {measure}. No policy earns more than {best}."
             )?,
         }
         let share = 100.0 * (upper - lower) / lower.abs().max(upper.abs()).max(f64::MIN_POSITIVE);
         let reason = match stop {
-            Stop::Precision => "",
+            Stop::Precision | Stop::Rule => "",
             Stop::Timeout => " The time ran out; a longer --timeout may narrow it.",
             Stop::WorkLimit => " To narrow it, give --precision or --timeout.",
             Stop::Stalled => " The search could not narrow it further.",
@@ -127,7 +158,7 @@ pub(super) fn with_progress_bar(model: Arc<Model>, options: &SolveOptions) -> So
         .expect("the template is valid");
     let bar = ProgressBar::new(BAR_STEPS).with_style(style);
     bar.enable_steady_tick(Duration::from_millis(200));
-    let solution = solve_with_progress(model, options, |progress| {
+    let solution = solve_with_progress(model, options, &|progress| {
         bar.set_position((progress.done.min(1.0) * BAR_STEPS as f64) as u64);
         bar.set_message(format!(
             "value {} to {}",

@@ -28,16 +28,8 @@ impl Action {
             transition.rows().len(),
             durations.laws().iter().map(Length::mean).collect::<Vec<_>>(),
         );
-        let mean_from = |from: usize| match means[..] {
-            [only] => only,
-            _ => transition
-                .row(from)
-                .iter()
-                .map(|&(to, p)| p * means[durations.index(from, to)])
-                .sum(),
-        };
-        Self {
-            mean_duration: (0..states).map(mean_from).collect(),
+        let mut action = Self {
+            mean_duration: Vec::new(),
             name,
             transition,
             arrivals: OnceLock::new(),
@@ -46,7 +38,36 @@ impl Action {
             reward_rate: vec![0.0; states],
             allowed: vec![true; states],
             alert: true,
+        };
+        action.mean_duration = action.by_state(&means);
+        action
+    }
+
+    /// For each state at the start, the expectation of something that each law of duration has a value for.
+    pub(crate) fn by_state(&self, by_law: &[f64]) -> Vec<f64> {
+        let from = |(from, row): (usize, &[(usize, f64)])| match by_law {
+            [only] => *only,
+            _ => row.iter().map(|&(to, p)| p * by_law[self.durations.index(from, to)]).sum(),
+        };
+        self.transition.rows().enumerate().map(from).collect()
+    }
+
+    /// The transition with each entry multiplied by the factor of its law of duration.
+    pub(crate) fn weighted(&self, by_law: &[f64]) -> Matrix {
+        match by_law {
+            [only] => self.transition.scaled(*only),
+            _ => self.transition.map(|from, to, p| p * by_law[self.durations.index(from, to)]),
         }
+    }
+
+    /// By state: the reward at its start, plus its rate for that state's `time`.
+    pub(crate) fn earned(&self, time: &[f64]) -> Vec<f64> {
+        self.reward
+            .iter()
+            .zip(&self.reward_rate)
+            .zip(time)
+            .map(|((lump, rate), time)| lump + rate * time)
+            .collect()
     }
 
     /// The transition's transpose: a row for each state at the end.

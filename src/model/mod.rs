@@ -41,7 +41,7 @@ const MOST_LABELS: usize = 4096;
 /// Probabilities in all transitions, or in all sensors.
 const MOST_ENTRIES: usize = 30_000_000;
 /// Steps of a finite horizon.
-pub(crate) const MOST_STEPS: usize = 20_000;
+const MOST_STEPS: usize = 20_000;
 
 /// A number for each state or action, kept off the heap for models of ordinary size.
 pub(crate) type Scratch = smallvec::SmallVec<[f64; 16]>;
@@ -90,6 +90,31 @@ pub(crate) enum Objective {
 }
 
 impl Objective {
+    /// By default a step is one time unit, or the shortest action if that is shorter.
+    pub(crate) fn finite(
+        rate: f64,
+        horizon: f64,
+        step: Option<f64>,
+        actions: &[Action],
+    ) -> Result<Self, String> {
+        let timed =
+            actions.iter().flat_map(|action| &action.mean_duration).filter(|&&mean| mean > 0.0);
+        // A horizon that is no whole number of steps gets slightly shorter steps.
+        let steps = (horizon
+            / step.unwrap_or_else(|| timed.fold(1.0, |least, mean| mean.min(least)))
+            - 1e-9)
+            .ceil()
+            .max(1.0);
+        let most = MOST_STEPS.min(
+            MOST_ENTRIES / 4 / actions.iter().map(|action| action.reward.len()).sum::<usize>(),
+        );
+        if steps > most as f64 {
+            return Err(format!(
+                "this horizon is {steps} steps, and the limit for a model of this size is {most}"
+            ));
+        }
+        Ok(Self::Finite { rate, steps: steps as usize, step: horizon / steps })
+    }
     pub(crate) fn rate(self) -> f64 {
         match self {
             Self::Discounted { rate } | Self::Finite { rate, .. } => rate,
@@ -235,11 +260,12 @@ impl Model {
         logs
     }
 
-    /// Whether every action lasts one fixed time, as in a plain POMDP.
+    /// Whether every action is always allowed and lasts one fixed time, as in a plain POMDP.
     pub(crate) fn has_even_steps(&self) -> bool {
-        self.actions.iter().all(|action| {
-            !action.durations.is_random() && action.mean_duration[0] == self.idle_epoch()
-        })
+        self.repair_limit() == 0
+            && self.actions.iter().all(|action| {
+                !action.durations.is_random() && action.mean_duration[0] == self.idle_epoch()
+            })
     }
 
     /// The length of an idle epoch for an asset first seen, in time units.

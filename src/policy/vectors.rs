@@ -15,6 +15,17 @@ impl VectorSet {
         Self { states, count: 0, blocks: Vec::new() }
     }
 
+    pub(crate) fn of<'a>(states: usize, vectors: impl IntoIterator<Item = &'a Vec<f64>>) -> Self {
+        let mut set = Self::new(states);
+        vectors.into_iter().for_each(|vector| set.push(vector));
+        set
+    }
+
+    /// Adds a constant to every value.
+    pub(crate) fn shift(&mut self, by: f64) {
+        self.blocks.iter_mut().flatten().for_each(|value| *value += by);
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.count
     }

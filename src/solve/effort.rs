@@ -1,17 +1,47 @@
-//! Counts the solver's work and watches its deadline.
+//! When a search should end, and how far along it is.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+use super::{Progress, SolveOptions, Stop};
+
+/// Multiplications allowed when neither a precision nor a time is asked for: a few seconds' worth.
+const DEFAULT_WORK: u64 = 8_000_000_000;
+/// A search ends when its gap has not narrowed by 1% in this many rounds.
+const PATIENCE: usize = 25;
 
 /// Work is counted, not timed, so that a limit on it gives the same policy on any machine.
-pub(super) struct Effort {
+pub(super) struct Effort<'a> {
     multiplications: AtomicU64,
-    deadline: Option<Instant>,
+    most_multiplications: u64,
+    pub(super) started: Instant,
+    timeout: Option<Duration>,
+    /// In the solver's own values.
+    precision: Option<f64>,
+    /// What one of the solver's values is worth in the user's terms.
+    unit: f64,
+    report: &'a (dyn Fn(Progress) + Sync),
 }
 
-impl Effort {
-    pub(super) fn new(deadline: Option<Instant>) -> Self {
-        Self { multiplications: AtomicU64::new(0), deadline }
+impl<'a> Effort<'a> {
+    pub(super) fn new(
+        options: &SolveOptions,
+        unit: f64,
+        report: &'a (dyn Fn(Progress) + Sync),
+    ) -> Self {
+        Self {
+            multiplications: AtomicU64::new(0),
+            most_multiplications: if options.precision.is_none() && options.timeout.is_none() {
+                DEFAULT_WORK
+            } else {
+                u64::MAX
+            },
+            started: Instant::now(),
+            timeout: options.timeout,
+            precision: options.precision.map(|precision| precision / unit),
+            unit,
+            report,
+        }
     }
 
     pub(super) fn spend(&self, multiplications: usize) {
@@ -23,6 +53,39 @@ impl Effort {
     }
 
     pub(super) fn out_of_time(&self) -> bool {
-        self.deadline.is_some_and(|deadline| Instant::now() >= deadline)
+        self.timeout.is_some_and(|timeout| self.started.elapsed() >= timeout)
+    }
+
+    /// The gap to reach: the user's, or else `share` of the value. Where the value happens to be near zero,
+    /// the `spread` between states stands in for it.
+    pub(super) fn target(&self, share: f64, [lower, upper]: [f64; 2], spread: f64) -> f64 {
+        let size = lower
+            .abs()
+            .min(upper.abs())
+            .max(0.01 * spread)
+            .max(1e-6 * lower.abs().max(upper.abs()));
+        self.precision.unwrap_or(share * size).max(1e-100)
+    }
+
+    /// Reports a round's bounds and adds their gap to `gaps`. Says why to stop, if not for having reached `target`.
+    pub(super) fn review(
+        &self,
+        gaps: &mut Vec<f64>,
+        [lower, upper]: [f64; 2],
+        target: f64,
+    ) -> Option<Stop> {
+        let gap = (upper - lower).max(target);
+        gaps.push(gap);
+        let by_time =
+            self.timeout.map_or(0.0, |timeout| self.started.elapsed().div_duration_f64(timeout));
+        let by_gap = (gaps[0] / gap).ln() / (gaps[0] / target).ln();
+        let done = by_gap.max(by_time).max(self.spent() as f64 / self.most_multiplications as f64);
+        (self.report)(Progress { lower: lower * self.unit, upper: upper * self.unit, done });
+        let endings = [
+            (self.out_of_time(), Stop::Timeout),
+            (self.spent() >= self.most_multiplications, Stop::WorkLimit),
+            (gaps.len() > PATIENCE && gap > 0.99 * gaps[gaps.len() - 1 - PATIENCE], Stop::Stalled),
+        ];
+        endings.into_iter().find_map(|(reached, stop)| reached.then_some(stop))
     }
 }

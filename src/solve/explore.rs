@@ -6,13 +6,16 @@
 use rand::{RngExt, SeedableRng};
 use rand_distr::Exp1;
 
-use super::lower::Lower;
-use super::problem::{Sparse, sparse, tidied};
+use super::step::NEGLIGIBLE_SHARE;
 use crate::belief::{Belief, Elapsed};
 use crate::model::{Model, Random, draw_index};
+use crate::sparse::{Sparse, sparse, tidied};
 
 /// Beliefs kept from one walk.
 const STOPS_PER_WALK: usize = 6;
+
+/// The action that the policy so far takes at a belief.
+type Advise<'a> = &'a dyn Fn(&[(usize, f64)]) -> usize;
 
 pub(super) struct Explorer<'a> {
     model: &'a Model,
@@ -26,29 +29,31 @@ impl<'a> Explorer<'a> {
     }
 
     /// At least `count` beliefs, new at each call.
-    pub(super) fn beliefs(&mut self, count: usize, lower: &Lower<'_>) -> Vec<Sparse> {
+    pub(super) fn beliefs(&mut self, count: usize, advise: Advise<'_>) -> Vec<Sparse> {
         let mut found = Vec::new();
         while found.len() < count {
-            self.walk(lower, &mut found);
+            self.walk(advise, &mut found);
         }
         found
     }
 
-    fn walk(&mut self, lower: &Lower<'_>, found: &mut Vec<Sparse>) {
+    fn walk(&mut self, advise: Advise<'_>, found: &mut Vec<Sparse>) {
         let (model, random) = (self.model, &mut self.random);
         let mut belief = match random.random_range(0..6) {
             0 | 1 => Belief::new_asset(model),
             2 => self.in_service.clone(),
             3 => Belief::certain(model, random.random_range(0..model.size())),
             // Cubing favours the faces of the simplex, where real beliefs gather.
-            _ => Belief::from_weights(model.announced.iter().map(|&announced| {
-                if announced {
-                    0.0
-                } else {
+            _ => Belief::from_weights((0..model.size()).map(|state| {
+                let possible = !model.announced[state] && state < model.states.len();
+                if possible {
                     random.sample::<f64, _>(Exp1).powi(3) + f64::MIN_POSITIVE
+                } else {
+                    0.0
                 }
             })),
         };
+        belief.recount(model, random.random_range(0..=model.repair_limit()));
         let mut state = draw_index(belief.probabilities().into_iter().enumerate(), random);
         let (obedience, meddling) =
             [(1.0, 0.0), (0.0, 0.0), (0.7, 0.1), (0.0, 1.0)][random.random_range(0..4)];
@@ -58,12 +63,12 @@ impl<'a> Explorer<'a> {
         for epoch in 0..STOPS_PER_WALK * stride {
             let weights = sparse(&belief.probabilities());
             if epoch % stride == 0 {
-                found.push(tidied(&weights));
+                found.push(tidied(&weights, NEGLIGIBLE_SHARE));
             }
             let action = if random.random_bool(meddling) {
                 random.random_range(0..model.actions.len())
             } else if model.announced[state] || random.random_bool(obedience) {
-                lower.action(&weights)
+                advise(&weights)
             } else {
                 model.idle
             };

@@ -4,8 +4,8 @@
 //! programme, whose error falls with the square of the spacing of the points; that of the usual sawtooth falls
 //! only with the spacing. The sawtooth serves where a belief covers too many states for the programme.
 
-use super::problem::{Sparse, dot, total};
 use crate::policy::VectorSet;
+use crate::sparse::{Sparse, dot, total};
 
 const MOST_STATES_FOR_PROGRAMME: usize = 32;
 const MOST_SAWTOOTH_PASSES: usize = 4;
@@ -13,9 +13,35 @@ const MOST_SAWTOOTH_PASSES: usize = 4;
 const OVERSHOOT: f64 = 1e-11;
 const LEAST_PIVOT: f64 = 1e-9;
 
-/// Points `0..states` are the corners: the beliefs that are certain of one state.
+/// Beliefs whose values are bounded. The first are the corners, which are each certain of one state.
+pub(super) struct Points {
+    beliefs: Vec<Sparse>,
+    /// By state: the other points for which it is the likeliest.
+    by_likeliest: Vec<Vec<usize>>,
+}
+
+impl Points {
+    pub(super) fn new(states: usize) -> Self {
+        Self { beliefs: Vec::new(), by_likeliest: vec![Vec::new(); states] }
+    }
+
+    pub(super) fn push(&mut self, belief: Sparse) {
+        if let Some(&(state, _)) =
+            belief.iter().max_by(|a, b| a.1.total_cmp(&b.1)).filter(|_| belief.len() > 1)
+        {
+            self.by_likeliest[state].push(self.beliefs.len());
+        }
+        self.beliefs.push(belief);
+    }
+
+    pub(super) fn beliefs(&self) -> &[Sparse] {
+        &self.beliefs
+    }
+}
+
 pub(super) struct Hull<'a> {
     beliefs: &'a [Sparse],
+    by_likeliest: &'a [Vec<usize>],
     values: &'a [f64],
     /// The states of the last belief asked about. What follows is kept for as long as they stay the same.
     support: Vec<usize>,
@@ -28,9 +54,11 @@ pub(super) struct Hull<'a> {
 }
 
 impl<'a> Hull<'a> {
-    pub(super) fn new(states: usize, beliefs: &'a [Sparse], values: &'a [f64]) -> Self {
+    pub(super) fn new(points: &'a Points, values: &'a [f64]) -> Self {
+        let states = points.by_likeliest.len();
         Self {
-            beliefs,
+            beliefs: &points.beliefs,
+            by_likeliest: &points.by_likeliest,
             values,
             support: Vec::new(),
             position: vec![None; states],
@@ -73,12 +101,16 @@ impl<'a> Hull<'a> {
         };
         let depth =
             |point: usize| (point, dot(&self.beliefs[point], self.values) - self.values[point]);
-        self.usable = (self.position.len()..self.beliefs.len())
+        self.usable = self
+            .support
+            .iter()
+            .flat_map(|&state| &self.by_likeliest[state])
+            .copied()
             .filter(within)
             .map(depth)
             .filter(|&(_, d)| d > 0.0)
             .collect();
-        self.work += 8 * self.beliefs.len() + 8 * self.usable.len() * self.support.len();
+        self.work += 8 * self.usable.len() * self.support.len();
         self.programme = None;
     }
 
@@ -238,7 +270,9 @@ mod tests {
         ];
         let values = [10.0, 10.0, 4.0, 2.0, 9.0];
         let mut mixture = Vec::new();
-        Hull::new(2, &beliefs, &values).mix(&[(0, 0.25), (1, 0.25)], &mut mixture);
+        let mut points = Points::new(2);
+        beliefs.into_iter().for_each(|belief| points.push(belief));
+        Hull::new(&points, &values).mix(&[(0, 0.25), (1, 0.25)], &mut mixture);
         // Half of the midpoint of 4 and 2. The sawtooth would give 2.33.
         assert!((dot(&mixture, &values) - 1.5).abs() < 1e-12, "{mixture:?}");
         assert!((total(&mixture) - 0.5).abs() < 1e-12);

@@ -2,17 +2,22 @@
 //!
 //! Every vector is at most the value of some real way to act, so the best of them never exceeds the optimum.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use rayon::prelude::*;
 
 use super::effort::Effort;
-use super::problem::{Problem, Sparse, Step, dot, total};
+use super::problem::Problem;
+use super::step::{Step, UNLIKELY};
 use crate::linear::{largest, settle};
 use crate::policy::VectorSet;
+use crate::sparse::{Sparse, dot, key, total};
 
-/// A result this unlikely is not worth a search for its best plan.
-const UNLIKELY: f64 = 1e-11;
+/// How closely the value of an action that is not advised is kept, as a share of what it loses.
+pub(super) const SHARE_OF_LOSS: f64 = 0.01;
+
+/// A proposed controller is evaluated only if one sweep over it is no dearer than this.
+const MOST_CONTROLLER_WORK: usize = 1_000_000;
 
 #[derive(Clone)]
 struct Plan {
@@ -41,6 +46,14 @@ pub(super) struct Tolerance {
     pub(super) evaluation: f64,
 }
 
+/// One node of a proposed controller.
+pub(super) struct Node<'a> {
+    pub(super) belief: &'a Sparse,
+    pub(super) action: usize,
+    /// (result, node). Other results go on with existing plans.
+    pub(super) links: Vec<(usize, usize)>,
+}
+
 struct Backup {
     action: usize,
     value: f64,
@@ -49,25 +62,21 @@ struct Backup {
 
 pub(super) struct Lower<'a> {
     problem: &'a Problem,
-    effort: &'a Effort,
+    effort: &'a Effort<'a>,
     plans: Vec<Plan>,
     vectors: VectorSet,
-    sites: Vec<Site>,
-    known_sites: HashSet<Vec<(usize, u64)>>,
+    pub(super) sites: Vec<Site>,
+    /// A belief's key, to its position in `sites`.
+    known_sites: HashMap<u64, usize>,
     /// By action and outcome: the plan for a result that the belief at hand rules out.
     fallbacks: Vec<Vec<u32>>,
 }
 
 impl<'a> Lower<'a> {
     /// Starts from the plans that repeat one action for ever.
-    pub(super) fn new(problem: &'a Problem, effort: &'a Effort) -> Self {
+    pub(super) fn new(problem: &'a Problem, effort: &'a Effort<'a>) -> Self {
         let repeat = |(action, step): (usize, &Step)| {
-            let worst = step
-                .reward
-                .iter()
-                .zip(&step.decay)
-                .map(|(r, decay)| r / decay)
-                .fold(f64::INFINITY, f64::min);
+            let worst = step.worst_for_ever();
             let mut plan = Plan {
                 action,
                 values: vec![worst; problem.states],
@@ -86,12 +95,13 @@ impl<'a> Lower<'a> {
             plans,
             vectors: VectorSet::new(problem.states),
             sites: Vec::new(),
-            known_sites: HashSet::new(),
+            known_sites: HashMap::new(),
             fallbacks: Vec::new(),
         };
         lower.add_site(Site { belief: problem.start.clone(), on_path: true });
-        (0..problem.states)
-            .for_each(|state| lower.add_site(Site { belief: vec![(state, 1.0)], on_path: false }));
+        for state in 0..problem.states {
+            lower.add_site(Site { belief: vec![(state, 1.0)], on_path: false });
+        }
         lower.prune();
         lower
     }
@@ -112,17 +122,14 @@ impl<'a> Lower<'a> {
     /// Backs up every site and every trial, and keeps as sites the trials that gained. Returns the largest gain.
     pub(super) fn improve(&mut self, trials: Vec<Site>, tolerance: Tolerance) -> f64 {
         let established = self.sites.len();
-        let mut places = self.sites.clone();
+        let mut fresh = Vec::new();
         for trial in trials {
-            if !self.known_sites.contains(&key(&trial.belief)) {
-                places.push(trial);
-            } else if let Some(site) =
-                places.iter_mut().find(|site| trial.on_path && site.belief == trial.belief)
-            {
-                site.on_path = true;
+            match self.known_sites.get(&key(&trial.belief)) {
+                Some(&site) => self.sites[site].on_path |= trial.on_path,
+                None => fresh.push(trial),
             }
         }
-        self.sites.clone_from_slice(&places[..established]);
+        let places = [self.sites.clone(), fresh].concat();
         let back_up =
             |site: &Site| (!self.effort.out_of_time()).then(|| self.best_backup(&site.belief));
         let backups: Vec<Option<Backup>> = places.par_iter().map(back_up).collect();
@@ -134,18 +141,10 @@ impl<'a> Lower<'a> {
             let gain = value - self.value(&place.belief);
             largest_gain = largest_gain.max(gain);
             if gain > if place.on_path { tolerance.on_path } else { tolerance.elsewhere } {
-                let site = if index < established { index } else { self.sites.len() };
-                if index >= established {
-                    self.add_site(place);
-                }
+                let site = if index < established { index } else { self.add_site(place) };
                 let values = self.values_of(action, &links);
                 self.vectors.push(&values);
-                self.plans.push(Plan {
-                    action,
-                    values,
-                    links,
-                    site: site.min(self.sites.len() - 1),
-                });
+                self.plans.push(Plan { action, values, links, site });
             }
         }
         self.prune();
@@ -165,6 +164,35 @@ impl<'a> Lower<'a> {
             let shift = self.plans.len() as u32;
             controller.iter_mut().flat_map(|plan| &mut plan.links).for_each(|link| *link += shift);
             self.plans.extend(controller);
+            self.prune();
+        }
+    }
+
+    /// Evaluates a controller beside the existing plans, and keeps those of its nodes that beat them.
+    pub(super) fn try_controller(&mut self, nodes: &[Node<'_>], tolerance: Tolerance) {
+        let work = |node: &Node<'_>| self.problem.steps[node.action].sweep_work();
+        if nodes.iter().map(work).sum::<usize>() > MOST_CONTROLLER_WORK {
+            return;
+        }
+        let (mut all, shift) = (self.plans.clone(), self.plans.len());
+        for node in nodes {
+            let mut links =
+                self.fallbacks[node.action].repeat(self.problem.steps[node.action].branches.len());
+            node.links.iter().for_each(|&(result, next)| links[result] = (shift + next) as u32);
+            let best = &self.plans[self.vectors.best(node.belief).0];
+            all.push(Plan { action: node.action, links, ..best.clone() });
+        }
+        if !evaluate(self.problem, &mut all, tolerance.evaluation, self.effort) {
+            return;
+        }
+        let gain = |(node, plan): (&Node<'_>, &Plan)| {
+            dot(node.belief, &plan.values) - self.value(node.belief)
+        };
+        if nodes.iter().zip(&all[shift..]).map(gain).any(|gain| gain > tolerance.on_path) {
+            for (node, plan) in nodes.iter().zip(all.drain(shift..)) {
+                let site = self.add_site(Site { belief: node.belief.clone(), on_path: true });
+                self.plans.push(Plan { site, ..plan });
+            }
             self.prune();
         }
     }
@@ -201,10 +229,11 @@ impl<'a> Lower<'a> {
         self.fallbacks = self.problem.steps.iter().map(for_outcomes).collect();
     }
 
-    fn add_site(&mut self, site: Site) {
-        if self.known_sites.insert(key(&site.belief)) {
+    fn add_site(&mut self, site: Site) -> usize {
+        *self.known_sites.entry(key(&site.belief)).or_insert_with(|| {
             self.sites.push(site);
-        }
+            self.sites.len() - 1
+        })
     }
 
     fn best_backup(&self, belief: &[(usize, f64)]) -> Backup {
@@ -234,17 +263,19 @@ impl<'a> Lower<'a> {
     }
 
     fn values_of(&self, action: usize, links: &[u32]) -> Vec<f64> {
-        let (mut values, mut mixed) =
-            (vec![0.0; self.problem.states], vec![0.0; self.problem.states]);
-        let value_of = |plan: usize, state: usize| self.plans[plan].values[state];
-        follow(&self.problem.steps[action], links, 1.0, value_of, &mut mixed, &mut values);
+        let step = &self.problem.steps[action];
+        let (mut values, mut mixed) = (step.reward.clone(), vec![0.0; self.problem.states]);
+        step.add_continuation(
+            links,
+            |_, plan, state| self.plans[plan].values[state],
+            &mut mixed,
+            &mut values,
+        );
         values
     }
 
     /// The vectors by action. Actions that are not the best get vectors too, so that their values can be shown.
     pub(super) fn by_action(&self, extra: &[Sparse], tolerance: f64) -> Vec<VectorSet> {
-        /// How closely the value of an action that is not advised is kept, as a share of what it loses.
-        const SHARE_OF_LOSS: f64 = 0.01;
         let beliefs: Vec<&Sparse> =
             self.sites.iter().map(|site| &site.belief).chain(extra).collect();
         let for_action = |action: usize| {
@@ -270,55 +301,28 @@ impl<'a> Lower<'a> {
 }
 
 fn index(problem: &Problem, plans: &[Plan]) -> VectorSet {
-    let mut vectors = VectorSet::new(problem.states);
-    plans.iter().for_each(|plan| vectors.push(&plan.values));
-    vectors
-}
-
-fn key(belief: &[(usize, f64)]) -> Vec<(usize, u64)> {
-    belief.iter().map(|&(state, weight)| (state, weight.to_bits())).collect()
-}
-
-/// Writes to `values` the worth of taking `step` and then the linked plans, with rewards scaled by `reward_scale`.
-fn follow(
-    step: &Step,
-    links: &[u32],
-    reward_scale: f64,
-    value_of: impl Fn(usize, usize) -> f64,
-    mixed: &mut [f64],
-    values: &mut [f64],
-) {
-    values.iter_mut().zip(&step.reward).for_each(|(value, reward)| *value = reward_scale * reward);
-    for (branch, links) in step.branches.iter().zip(links.chunks(step.sensing.outcomes())) {
-        for (state, (mixed, outcomes)) in
-            mixed.iter_mut().zip(step.sensing.by_state.rows()).enumerate()
-        {
-            *mixed = outcomes
-                .iter()
-                .map(|&(outcome, p)| p * value_of(links[outcome] as usize, state))
-                .sum();
-        }
-        values.iter_mut().zip(branch.rows()).for_each(|(value, row)| *value += dot(row, mixed));
-    }
+    VectorSet::of(problem.states, plans.iter().map(|plan| &plan.values))
 }
 
 /// Gives the plans the values of the controller that their links form, less whatever error is left.
 /// False, with nothing changed, if that error is unknown.
-fn evaluate(problem: &Problem, plans: &mut [Plan], tolerance: f64, effort: &Effort) -> bool {
+fn evaluate(problem: &Problem, plans: &mut [Plan], tolerance: f64, effort: &Effort<'_>) -> bool {
     let states = problem.states;
     let mut all: Vec<f64> = plans.iter().flat_map(|plan| plan.values.iter().copied()).collect();
     let (mut values, mut mixed) = (vec![0.0; states], vec![0.0; states]);
-    let tolerance = (tolerance / problem.horizon).max(1e-14 * largest(&all));
-    let work: usize = plans.iter().map(|plan| 4 * states * plan.links.len()).sum();
+    let tolerance = (tolerance / problem.horizon).max(2e-15 * largest(&all));
+    let work: usize = plans.iter().map(|plan| 4 * problem.steps[plan.action].sweep_work()).sum();
     let residual = settle(&mut all, tolerance, |all, reward_scale| {
         effort.spend(work);
         for (index, plan) in plans.iter().enumerate() {
-            let value_of = |plan: usize, state: usize| all[plan * states + state];
-            follow(
-                &problem.steps[plan.action],
+            let step = &problem.steps[plan.action];
+            values
+                .iter_mut()
+                .zip(&step.reward)
+                .for_each(|(value, reward)| *value = reward_scale * reward);
+            step.add_continuation(
                 &plan.links,
-                reward_scale,
-                value_of,
+                |_, plan, state| all[plan * states + state],
                 &mut mixed,
                 &mut values,
             );

@@ -10,15 +10,16 @@ use std::collections::BinaryHeap;
 use rayon::prelude::*;
 
 use super::effort::Effort;
-use super::hull::Hull;
-use super::lower::Lower;
-use super::problem::{Problem, Sparse, dot, sparse, tidied, total};
-use crate::linear::{largest, settle};
+use super::hull::{Hull, Points};
+use super::informed::informed_values;
+use super::lower::{Lower, Node};
+use super::problem::Problem;
+use super::step::{NEGLIGIBLE_SHARE, Step, UNLIKELY};
+use crate::linear::{largest, settle, without_loop};
+use crate::sparse::{Sparse, dot, summed, tidied, total};
 
 const LEADS_PER_POINT: usize = 4;
 const MOST_POLICY_STEPS: usize = 30;
-/// A result this unlikely goes to the corners without a search for better points.
-const UNLIKELY: f64 = 1e-11;
 
 /// What one action leads to from one point.
 #[derive(Clone)]
@@ -26,16 +27,14 @@ struct Row {
     reward: f64,
     /// (point, discounted probability).
     next: Sparse,
+    /// (result, the point that makes up most of it). Empty until the row has been mixed.
+    nearest: Vec<(u32, u32)>,
 }
 
 impl Row {
     /// The worth of repeating this row for as long as it returns to `point`, with rewards scaled by `reward_scale`.
     fn worth(&self, point: usize, values: &[f64], reward_scale: f64) -> f64 {
-        let (mut sum, mut returning) = (reward_scale * self.reward, 0.0);
-        for &(next, weight) in &self.next {
-            if next == point { returning += weight } else { sum += weight * values[next] }
-        }
-        sum / (1.0 - returning).max(1e-15)
+        without_loop(point, &self.next, reward_scale * self.reward, values)
     }
 }
 
@@ -73,9 +72,11 @@ impl Eq for Candidate {}
 
 pub(super) struct Upper<'a> {
     problem: &'a Problem,
-    effort: &'a Effort,
+    effort: &'a Effort<'a>,
     /// The corners, then `start`, then the rest.
-    beliefs: Vec<Sparse>,
+    points: Points,
+    /// The fast informed bound, by action.
+    informed: Vec<Vec<f64>>,
     values: Vec<f64>,
     /// The lower bound at each point, as of the last refresh.
     floors: Vec<f64>,
@@ -84,28 +85,26 @@ pub(super) struct Upper<'a> {
     /// By point: the expected discounted visits from `start` under the best actions.
     visits: Vec<f64>,
     leads: Vec<Vec<Lead>>,
+    /// By point, as of the last evaluation: the best action.
+    policy: Vec<usize>,
 }
 
 impl<'a> Upper<'a> {
-    pub(super) fn new(problem: &'a Problem, effort: &'a Effort) -> Self {
-        let timed = problem
-            .steps
-            .iter()
-            .flat_map(|step| step.reward.iter().zip(&step.decay))
-            .filter(|(_, d)| **d > 0.0);
-        let ceiling = timed.map(|(reward, decay)| reward / decay).fold(f64::NEG_INFINITY, f64::max);
+    pub(super) fn new(problem: &'a Problem, effort: &'a Effort<'a>) -> Self {
         let mut upper = Self {
             problem,
             effort,
-            beliefs: Vec::new(),
+            points: Points::new(problem.states),
+            informed: informed_values(problem, effort),
             values: Vec::new(),
             floors: Vec::new(),
             rows: Vec::new(),
             visits: Vec::new(),
             leads: Vec::new(),
+            policy: Vec::new(),
         };
-        (0..problem.states).for_each(|state| upper.add(vec![(state, 1.0)], ceiling, 0.0));
-        upper.add(problem.start.clone(), ceiling, 0.0);
+        (0..problem.states).for_each(|state| upper.add(vec![(state, 1.0)], f64::INFINITY, 0.0));
+        upper.add(problem.start.clone(), f64::INFINITY, 0.0);
         upper.evaluate(0.0);
         upper
     }
@@ -114,13 +113,12 @@ impl<'a> Upper<'a> {
         self.values[self.problem.states]
     }
 
-    /// The bound for each state, were it known.
-    pub(super) fn corners(&self) -> &[f64] {
-        &self.values[..self.problem.states]
+    pub(super) fn at_corner(&self, state: usize) -> f64 {
+        self.values[state]
     }
 
     pub(super) fn len(&self) -> usize {
-        self.beliefs.len()
+        self.points.beliefs().len()
     }
 
     pub(super) fn total_visits(&self) -> f64 {
@@ -129,21 +127,45 @@ impl<'a> Upper<'a> {
 
     /// The points that the best actions reach from `start`.
     pub(super) fn visited(&self) -> impl Iterator<Item = &Sparse> {
-        self.beliefs
+        self.points
+            .beliefs()
             .iter()
             .zip(&self.visits)
             .filter(|(_, visits)| **visits > 0.0)
             .map(|(belief, _)| belief)
     }
 
+    /// The visited points as a controller that a real decision maker could run: after each result, go to the point
+    /// that makes up most of it. Where the points are the very beliefs that follow, it is the best policy.
+    pub(super) fn controller(&self) -> Vec<Node<'_>> {
+        let is_node = |point: &usize| {
+            self.visits[*point] > 0.0 && !self.rows[*point][self.policy[*point]].nearest.is_empty()
+        };
+        let nodes: Vec<usize> = (0..self.policy.len()).filter(is_node).collect();
+        let node = |&point: &usize| {
+            let linked = |&(result, next): &(u32, u32)| {
+                Some((result as usize, nodes.binary_search(&(next as usize)).ok()?))
+            };
+            let links =
+                self.rows[point][self.policy[point]].nearest.iter().filter_map(linked).collect();
+            Node { belief: &self.points.beliefs()[point], action: self.policy[point], links }
+        };
+        nodes.iter().map(node).collect()
+    }
+
     fn add(&mut self, belief: Sparse, value: f64, floor: f64) {
-        let to_corners = |step: &super::problem::Step| Row {
+        let to_corners = |step: &Step| Row {
             reward: dot(&belief, &step.reward),
             next: step.predicted(&belief),
+            nearest: Vec::new(),
         };
         self.rows.push(self.problem.steps.iter().map(to_corners).collect());
-        self.beliefs.push(belief);
-        self.values.push(value);
+        self.values.push(
+            value.min(
+                self.informed.iter().map(|values| dot(&belief, values)).fold(f64::MIN, f64::max),
+            ),
+        );
+        self.points.push(belief);
         self.floors.push(floor);
         self.visits.push(0.0);
         self.leads.push(Vec::new());
@@ -151,7 +173,7 @@ impl<'a> Upper<'a> {
 
     /// Mixes the visited points' successors anew, from today's points and values.
     pub(super) fn refresh(&mut self, lower: &Lower<'_>) {
-        self.floors = self.beliefs.par_iter().map(|belief| lower.value(belief)).collect();
+        self.floors = self.points.beliefs().par_iter().map(|belief| lower.value(belief)).collect();
         let due = |&point: &usize| self.visits[point] > 0.0 && !self.effort.out_of_time();
         let fresh: Vec<_> = (0..self.len())
             .into_par_iter()
@@ -165,7 +187,7 @@ impl<'a> Upper<'a> {
 
     /// A point's rows, with its best action's made afresh, and that action's leads.
     fn expand(&self, point: usize, lower: &Lower<'_>) -> (Vec<Row>, Vec<Lead>) {
-        let mut hull = Hull::new(self.problem.states, &self.beliefs, &self.values);
+        let mut hull = Hull::new(&self.points, &self.values);
         let mut rows = self.rows[point].clone();
         let mut worths: Vec<f64> =
             rows.iter().map(|row| row.worth(point, &self.values, 1.0)).collect();
@@ -176,10 +198,9 @@ impl<'a> Upper<'a> {
                 self.effort.spend(hull.work);
                 return (rows, leads);
             }
-            let (next, found) = self.successors(point, best, &mut hull, lower);
-            let row = Row { reward: rows[best].reward, next };
+            let (row, found) = self.successors(point, best, &mut hull, lower);
             let worth = row.worth(point, &self.values, 1.0);
-            if worth <= worths[best] {
+            if worth <= worths[best] || rows[best].nearest.is_empty() {
                 (rows[best], worths[best]) = (row, worth);
             }
             leads[best] = Some(found);
@@ -192,24 +213,32 @@ impl<'a> Upper<'a> {
         action: usize,
         hull: &mut Hull<'_>,
         lower: &Lower<'_>,
-    ) -> (Sparse, Vec<Lead>) {
-        let (mut next, mut mixture, mut leads) =
-            (vec![0.0; self.len()], Sparse::new(), Vec::<Lead>::new());
-        self.problem.steps[action].each_successor(&self.beliefs[point], |_, weights| {
-            if total(weights) < UNLIKELY {
-                return weights.iter().for_each(|&(state, weight)| next[state] += weight);
-            }
-            hull.mix(weights, &mut mixture);
-            hull.work += weights.len() * lower.len();
-            mixture.iter().for_each(|&(point, weight)| next[point] += weight);
-            let loss = dot(&mixture, &self.floors) - lower.value(weights);
-            let rank = leads.partition_point(|lead| lead.loss >= loss);
-            if loss > 0.0 && rank < LEADS_PER_POINT {
-                leads.insert(rank, Lead { weights: weights.to_vec(), loss });
-                leads.truncate(LEADS_PER_POINT);
-            }
-        });
-        (next.into_iter().enumerate().filter(|&(_, weight)| weight != 0.0).collect(), leads)
+    ) -> (Row, Vec<Lead>) {
+        let mut nearest = Vec::new();
+        let (mut next, mut mixture, mut leads) = (Sparse::new(), Sparse::new(), Vec::<Lead>::new());
+        self.problem.steps[action].each_successor(
+            &self.points.beliefs()[point],
+            |result, weights| {
+                if total(weights) < UNLIKELY {
+                    return next.extend_from_slice(weights);
+                }
+                hull.mix(weights, &mut mixture);
+                hull.work += weights.len() * lower.len();
+                next.extend_from_slice(&mixture);
+                nearest.push((
+                    result as u32,
+                    mixture[first_largest(mixture.iter().map(|&(_, weight)| weight))].0 as u32,
+                ));
+                let loss = dot(&mixture, &self.floors) - lower.value(weights);
+                let rank = leads.partition_point(|lead| lead.loss >= loss);
+                if loss > 0.0 && rank < LEADS_PER_POINT {
+                    leads.insert(rank, Lead { weights: weights.to_vec(), loss });
+                    leads.truncate(LEADS_PER_POINT);
+                }
+            },
+        );
+        let reward = self.rows[point][action].reward;
+        (Row { reward, next: summed(next), nearest }, leads)
     }
 
     /// Adds up to `quota` points, those that account for most of the gap first. Returns their beliefs.
@@ -232,8 +261,8 @@ impl<'a> Upper<'a> {
                 break;
             }
             // The points added since the lead was found may have dealt with it.
-            let belief = tidied(&lead.weights);
-            let mut hull = Hull::new(self.problem.states, &self.beliefs, &self.values);
+            let belief = tidied(&lead.weights, NEGLIGIBLE_SHARE);
+            let mut hull = Hull::new(&self.points, &self.values);
             hull.mix(&belief, &mut mixture);
             self.effort.spend(hull.work);
             let (floor, mass) = (lower.value(&belief), total(&lead.weights));
@@ -254,7 +283,7 @@ impl<'a> Upper<'a> {
             self.visits[point] = visits * mass;
             queue.extend(leads.into_iter().map(|lead| Candidate { lead, visits: visits * mass }));
         }
-        self.beliefs[first..].to_vec()
+        self.points.beliefs()[first..].to_vec()
     }
 
     /// Solves the finite process by policy iteration, to within `tolerance`.
@@ -273,7 +302,7 @@ impl<'a> Upper<'a> {
             (0..points).map(|point| best(point, &values, &|action| timed[action])).collect();
         let mut excess = f64::INFINITY;
         for _ in 0..MOST_POLICY_STEPS {
-            let tolerance = (tolerance / self.problem.horizon).max(1e-14 * largest(&values));
+            let tolerance = (tolerance / self.problem.horizon).max(2e-15 * largest(&values));
             let work: usize =
                 (0..points).map(|point| 4 * self.rows[point][policy[point]].next.len()).sum();
             // Newer points tend to follow older ones, so values flow backwards.
@@ -301,11 +330,13 @@ impl<'a> Upper<'a> {
             self.values.iter_mut().zip(values).for_each(|(old, new)| *old = old.min(new + error));
         }
         self.count_visits(&policy);
+        self.policy = policy;
     }
 
     fn count_visits(&mut self, policy: &[usize]) {
         let start = self.problem.states;
-        let mut arrivals = vec![Row { reward: 0.0, next: Sparse::new() }; self.len()];
+        let mut arrivals =
+            vec![Row { reward: 0.0, next: Sparse::new(), nearest: Vec::new() }; self.len()];
         arrivals[start].reward = 1.0;
         let (mut reached, mut open) = (vec![false; self.len()], vec![start]);
         reached[start] = true;
@@ -327,13 +358,13 @@ impl<'a> Upper<'a> {
                 .enumerate()
                 .for_each(|(point, row)| visits[point] = row.worth(point, visits, scale));
         });
-        let least = 1e-10 * total(&sparse(&visits));
+        let least = 1e-10 * visits.iter().map(|visits| visits.max(0.0)).sum::<f64>();
         self.visits =
             visits.into_iter().map(|visits| if visits > least { visits } else { 0.0 }).collect();
     }
 }
 
-fn first_largest(values: impl Iterator<Item = f64>) -> usize {
+pub(super) fn first_largest(values: impl Iterator<Item = f64>) -> usize {
     values
         .enumerate()
         .fold((0, f64::NEG_INFINITY), |best, next| if next.1 > best.1 { next } else { best })

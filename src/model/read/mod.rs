@@ -81,7 +81,7 @@ pub(super) fn model(root: &Node, default_name: &str) -> Result<Model, Fault> {
         epoch: file
             .optional("epoch", |node| node.choice("kind of epoch", &epochs))?
             .unwrap_or(Epoch::Clock),
-        objective: Some(objective::objective(file, &actions[idle])?),
+        objective: Some(objective::objective(file, &actions, idle)?),
         hidden: (0..start.len()).filter(|&state| !announced[state]).collect(),
         clusters: None,
         states,

@@ -1,12 +1,16 @@
 //! The `[objective]` table.
 
 use crate::file::{Fault, Table};
-use crate::model::{Action, MOST_STEPS, Objective};
+use crate::model::{Action, Objective};
 
 /// Discounting any fainter over an idle epoch is lost in the rounding of an f64.
 const LEAST_DISCOUNT: f64 = 1e-9;
 
-pub(super) fn objective(file: Table<'_>, idle: &Action) -> Result<Objective, Fault> {
+pub(super) fn objective(
+    file: Table<'_>,
+    actions: &[Action],
+    idle: usize,
+) -> Result<Objective, Fault> {
     let missing = || {
         file.fault(
             "[objective] is missing; add it, with kind = \"average\" if costs are not discounted",
@@ -43,7 +47,7 @@ pub(super) fn objective(file: Table<'_>, idle: &Action) -> Result<Objective, Fau
                     )?
                     .ln(),
             };
-            if idle.mean_duration.iter().any(|epoch| rate * epoch < LEAST_DISCOUNT) {
+            if actions[idle].mean_duration.iter().any(|epoch| rate * epoch < LEAST_DISCOUNT) {
                 return Err(given.fault(
                     "this barely discounts an idle epoch; discount more, or use kind = \"average\"",
                 ));
@@ -62,16 +66,9 @@ pub(super) fn objective(file: Table<'_>, idle: &Action) -> Result<Objective, Fau
                     .abs(),
             };
             let horizon = any.require("horizon", "365")?;
-            let (length, step) =
-                (horizon.positive()?, any.optional("step", |node| node.positive())?.unwrap_or(1.0));
-            // A horizon that is no whole number of steps gets slightly shorter steps.
-            let steps = (length / step - 1e-9).ceil().max(1.0);
-            if steps > MOST_STEPS as f64 {
-                return Err(horizon.fault(format!(
-                    "this is over {MOST_STEPS} steps; add a longer `step`, in time units"
-                )));
-            }
-            Ok(Objective::Finite { rate, steps: steps as usize, step: length / steps })
+            let step = any.optional("step", |node| node.positive())?;
+            Objective::finite(rate, horizon.positive()?, step, actions)
+                .map_err(|reason| horizon.fault(format!("{reason}; add a longer `step`")))
         }
     }
 }

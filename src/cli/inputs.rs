@@ -1,0 +1,109 @@
+//! Arguments that several commands share.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+
+use super::solve::{ObjectiveArgs, with_progress_bar};
+use crate::model::Model;
+use crate::policy::{Policy, checked_belief};
+use crate::solve::SolveOptions;
+
+#[derive(clap::Args)]
+pub(super) struct PolicyArgs {
+    /// The model: a TOML or .pomdp file
+    pub(super) model: PathBuf,
+    /// A policy from `solve`, or a .alpha or .policy file. Without one, the model is solved first
+    #[arg(long, value_name = "FILE")]
+    pub(super) policy: Option<PathBuf>,
+    #[command(flatten)]
+    pub(super) objective: ObjectiveArgs,
+}
+
+impl PolicyArgs {
+    pub(super) fn model(&self) -> Result<Arc<Model>> {
+        ensure!(
+            self.policy.is_none() || !self.objective.is_given(),
+            "a policy has its objective already; drop --horizon and --average"
+        );
+        Ok(Arc::new(Model::load(&self.model)?))
+    }
+
+    /// Call it last: solving takes seconds, and other input may be at fault.
+    pub(super) fn policy(&self, model: Arc<Model>) -> Result<Policy> {
+        if let Some(path) = &self.policy {
+            return Ok(Policy::load(path, model)?);
+        }
+        let options = SolveOptions {
+            objective: Some(self.objective.for_model(&model)?),
+            ..SolveOptions::default()
+        };
+        Ok(with_progress_bar(model, &options).policy)
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct BeliefArgs {
+    /// A probability for each state, such as 0.7,0.3,0,0, or the name of a state [default: the model's start]
+    #[arg(long, allow_hyphen_values = true)]
+    belief: Option<String>,
+    /// The repairs used so far, where the model counts them
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    repairs: usize,
+}
+
+impl BeliefArgs {
+    pub(super) fn belief(&self, model: &Model) -> Result<Vec<f64>> {
+        ensure!(
+            self.repairs <= model.repair_limit(),
+            "--repairs is above the model's limit of {}",
+            model.repair_limit()
+        );
+        let named = match self.belief.as_deref().map(|text| (text, model.state_named(text.trim())))
+        {
+            None => model.named_part(&model.start).to_vec(),
+            Some((_, Some(state))) => {
+                (0..model.states.len()).map(|other| f64::from(other == state)).collect()
+            }
+            Some((text, None)) => {
+                let number = |part: &str| {
+                    part.trim()
+                        .parse()
+                        .with_context(|| format!("`{}` is not a number", part.trim()))
+                };
+                let given = text.split(',').map(number).collect::<Result<Vec<f64>>>();
+                let more = if model.states.len() > 12 { ", …" } else { "" };
+                let wanted = || {
+                    format!(
+                        "--belief needs a probability for each of {}{more}",
+                        model.states[..model.states.len().min(12)].join(", ")
+                    )
+                };
+                given.and_then(|given| Ok(checked_belief(model, &given)?)).with_context(wanted)?
+            }
+        };
+        Ok(model.with_repairs(&named, self.repairs))
+    }
+}
+
+/// Fails before any long work if `output` cannot be written, or would replace one of the `inputs`.
+pub(super) fn check_output(output: &Path, inputs: &[&PathBuf]) -> Result<()> {
+    let same = |input: &&PathBuf| {
+        output
+            .canonicalize()
+            .is_ok_and(|output| input.canonicalize().is_ok_and(|input| input == output))
+    };
+    ensure!(
+        !inputs.iter().any(same),
+        "{} is an input of this command; write to another file",
+        output.display()
+    );
+    let folder = output.parent().filter(|folder| !folder.as_os_str().is_empty());
+    ensure!(
+        folder.is_none_or(Path::is_dir),
+        "cannot write {}: its folder does not exist",
+        output.display()
+    );
+    Ok(())
+}

@@ -1,0 +1,276 @@
+//! Plans for each number of steps left, worked backwards from the end.
+
+use rayon::prelude::*;
+
+use super::staged::Staged;
+use crate::policy::{Outlook, VectorSet};
+use crate::solve::effort::Effort;
+use crate::solve::lower::SHARE_OF_LOSS;
+use crate::sparse::{Sparse, dot};
+
+/// Values change slowly from stage to stage, so between looks at every belief only the useful ones are backed up.
+const FULL_PASS_EVERY: usize = 32;
+/// How many actions that take no time may follow each other.
+const MOST_INSTANTS: usize = 6;
+const MOST_CORNERS: usize = 64;
+
+/// The plans with one number of steps left.
+#[derive(Clone)]
+struct Stage {
+    by_action: Vec<VectorSet>,
+    /// The plans that are the best somewhere, both ways round.
+    best: VectorSet,
+    plans: Vec<Vec<f64>>,
+}
+
+impl Stage {
+    fn new(problem: &Staged<'_>) -> Self {
+        let empty = VectorSet::new(problem.model.size());
+        Self { by_action: vec![empty.clone(); problem.steps.len()], best: empty, plans: Vec::new() }
+    }
+
+    fn add(&mut self, action: usize, plan: Vec<f64>, is_best: bool) {
+        self.by_action[action].push(&plan);
+        if is_best {
+            self.best.push(&plan);
+            self.plans.push(plan);
+        }
+    }
+}
+
+pub(super) struct Stages {
+    /// By the steps left, from none.
+    stages: Vec<Stage>,
+    /// Where, and how closely, two stages must agree to be stored as one.
+    witnesses: Vec<Sparse>,
+    tolerance: f64,
+}
+
+impl Stages {
+    fn ending(problem: &Staged<'_>, witnesses: Vec<Sparse>, tolerance: f64) -> Self {
+        let mut end = Stage::new(problem);
+        end.add(problem.model.idle, vec![0.0; problem.model.size()], true);
+        Self { stages: vec![end], witnesses, tolerance }
+    }
+
+    /// One vector for each `usable` action, as if the state were known after it. With idle alone, that is no fiction.
+    pub(super) fn informed(problem: &Staged<'_>, usable: &dyn Fn(usize) -> bool) -> Self {
+        let states = problem.model.size();
+        let (mut all, mut values) = (
+            Self::ending(problem, (0..states).map(|s| vec![(s, 1.0)]).collect(), 0.0),
+            vec![vec![0.0; states]],
+        );
+        let (timed, instant) = problem.in_order();
+        for left in 1..=problem.grid.steps {
+            values.push(vec![f64::MIN; states]);
+            let mut worths = vec![Vec::new(); problem.steps.len()];
+            let mut improve = |action: usize| {
+                worths[action] = problem.reward(action, left).to_vec();
+                for (branch, &delay) in problem.steps[action]
+                    .branches
+                    .iter()
+                    .zip(&problem.delays[action])
+                    .filter(|(_, d)| **d < left)
+                {
+                    worths[action]
+                        .iter_mut()
+                        .zip(branch.times(&values[left - delay]))
+                        .for_each(|(worth, later)| *worth += later);
+                }
+                let rises = |(value, worth): (&mut f64, &f64)| {
+                    *worth - std::mem::replace(value, worth.max(*value)) > 1e-13 * worth.abs()
+                };
+                values[left]
+                    .iter_mut()
+                    .zip(&worths[action])
+                    .map(rises)
+                    .fold(false, |any, rose| any | rose)
+            };
+            timed.iter().filter(|&&action| usable(action)).for_each(|&action| _ = improve(action));
+            while instant
+                .iter()
+                .filter(|&&action| usable(action))
+                .fold(false, |any, &action| any | improve(action))
+            {}
+            let mut stage = Stage::new(problem);
+            worths
+                .into_iter()
+                .enumerate()
+                .filter(|(_, worths)| !worths.is_empty())
+                .for_each(|(action, plan)| stage.add(action, plan, true));
+            all.stages.push(stage);
+        }
+        all.tolerance = 1e-9 * all.at_start(problem).abs();
+        all
+    }
+
+    /// Backs up `beliefs` at every stage, keeping the plans that gain enough for a gap of `aim`. `None` if time runs out.
+    pub(super) fn point_based(
+        problem: &Staged<'_>,
+        beliefs: &[&Sparse],
+        aim: f64,
+        effort: &Effort<'_>,
+    ) -> Option<Self> {
+        let corners = (0..problem.model.size())
+            .map(|state| vec![(state, 1.0)])
+            .filter(|_| problem.model.size() <= MOST_CORNERS);
+        let beliefs: Vec<Sparse> = [problem.start.clone()]
+            .into_iter()
+            .chain(corners)
+            .chain(beliefs.iter().map(|&b| b.clone()))
+            .collect();
+        // A loss can recur at every decision that the discount leaves any weight.
+        let epoch = problem.model.idle_epoch();
+        let decisions = (problem.grid.steps as f64 * problem.grid.step / epoch)
+            .min(1.0 / (problem.grid.rate * epoch));
+        let tolerance = 0.25 * aim / decisions.max(1.0);
+        let mut all = Self::ending(problem, beliefs.clone(), 0.5 * aim);
+        let (timed, instant) = problem.in_order();
+        let everywhere = |actions: &[usize]| -> Vec<(usize, usize)> {
+            (0..beliefs.len()).flat_map(|b| actions.iter().map(move |&a| (b, a))).collect()
+        };
+        let mut useful = [Vec::new(), Vec::new()];
+        for left in 1..=problem.grid.steps {
+            if effort.out_of_time() {
+                return None;
+            }
+            let full = left <= FULL_PASS_EVERY / 4
+                || left % FULL_PASS_EVERY == 0
+                || left == problem.grid.steps
+                || problem.grid.steps <= 4 * FULL_PASS_EVERY;
+            all.stages.push(Stage::new(problem));
+            for (kind, actions, passes) in [(0, &timed, 1), (1, &instant, MOST_INSTANTS)] {
+                let jobs = if full { everywhere(actions) } else { useful[kind].clone() };
+                useful[kind].retain(|_| !full);
+                for _ in 0..passes {
+                    let kept = all.extend(problem, &beliefs, &jobs, [tolerance, aim], effort);
+                    if kept.is_empty() {
+                        break;
+                    }
+                    useful[kind].extend(kept.into_iter().filter(|_| full));
+                }
+                useful[kind].sort_unstable();
+                useful[kind].dedup();
+            }
+        }
+        Some(all)
+    }
+
+    /// Backs up (belief, action) pairs, sorted by belief, into the newest stage. Returns those whose plan was kept.
+    fn extend(
+        &mut self,
+        problem: &Staged<'_>,
+        beliefs: &[Sparse],
+        jobs: &[(usize, usize)],
+        [tolerance, shown]: [f64; 2],
+        effort: &Effort<'_>,
+    ) -> Vec<(usize, usize)> {
+        let backups: Vec<_> = jobs
+            .par_iter()
+            .with_min_len(8)
+            .map(|&(b, action)| self.backup(problem, &beliefs[b], action, effort))
+            .collect();
+        let mut ranked: Vec<_> = jobs.iter().zip(backups).collect();
+        ranked.sort_by(|(a, (first, _)), (b, (second, _))| {
+            a.0.cmp(&b.0).then(second.total_cmp(first))
+        });
+        let (left, mut kept) = (self.stages.len() - 1, Vec::new());
+        for (&(belief, action), (value, links)) in ranked {
+            let (stage, weights) = (&self.stages[left], &beliefs[belief]);
+            let gain = value - stage.best.best(weights).1;
+            if gain > tolerance
+                || value - stage.by_action[action].best(weights).1
+                    > shown.max(-SHARE_OF_LOSS * gain)
+            {
+                let (mut plan, mut mixed) =
+                    (problem.reward(action, left).to_vec(), vec![0.0; problem.model.size()]);
+                let value_of = |branch: usize, plan: usize, state: usize| {
+                    self.later(problem, action, branch).plans[plan][state]
+                };
+                problem.steps[action].add_continuation(&links, value_of, &mut mixed, &mut plan);
+                self.stages[left].add(action, plan, gain > 0.0);
+                kept.push((belief, action));
+            }
+        }
+        kept
+    }
+
+    /// The stage that a branch leads to from the newest.
+    fn later(&self, problem: &Staged<'_>, action: usize, branch: usize) -> &Stage {
+        &self.stages[(self.stages.len() - 1).saturating_sub(problem.delays[action][branch])]
+    }
+
+    fn backup(
+        &self,
+        problem: &Staged<'_>,
+        belief: &Sparse,
+        action: usize,
+        effort: &Effort<'_>,
+    ) -> (f64, Vec<u32>) {
+        let step = &problem.steps[action];
+        let (mut value, mut links, mut work) = (
+            dot(belief, problem.reward(action, self.stages.len() - 1)),
+            vec![0; step.results()],
+            0,
+        );
+        step.each_successor(belief, |result, next| {
+            let later = &self.later(problem, action, result / step.sensing.outcomes()).best;
+            let (plan, worth) = later.best(next);
+            (links[result], value, work) =
+                (plan as u32, value + worth, work + (next.len() + 2) * (later.len() + 8));
+        });
+        effort.spend(work);
+        (value, links)
+    }
+
+    pub(super) fn value(&self, left: usize, weights: &[(usize, f64)]) -> f64 {
+        self.stages[left].best.best(weights).1
+    }
+
+    pub(super) fn at_start(&self, problem: &Staged<'_>) -> f64 {
+        self.value(problem.grid.steps, &problem.start)
+    }
+
+    /// The best action with the whole horizon left.
+    pub(super) fn first_action(&self, belief: &[(usize, f64)]) -> usize {
+        let values =
+            self.stages[self.stages.len() - 1].by_action.iter().map(|set| set.best(belief).1);
+        crate::solve::upper::first_largest(values)
+    }
+
+    /// A stage that differs from the last stored one only by a constant is stored as that constant.
+    pub(super) fn compacted(self, problem: &Staged<'_>) -> (Vec<Vec<VectorSet>>, Outlook) {
+        let (mut sets, mut stages, mut stored) = (Vec::new(), Vec::new(), Vec::<Vec<f64>>::new());
+        for (left, stage) in self.stages.into_iter().enumerate().skip(1) {
+            let at = |belief: &Sparse| {
+                stage.by_action.iter().map(|set| set.best(belief).1).collect::<Vec<f64>>()
+            };
+            let best = |values: &[f64]| values.iter().copied().fold(f64::NEG_INFINITY, f64::max);
+            let offset =
+                stored.first().map_or(0.0, |old| best(&at(&self.witnesses[0])) - best(old));
+            let agrees = |(belief, old): (&Sparse, &Vec<f64>)| {
+                let new = at(belief);
+                let close = |(value, old): (&f64, &f64)| {
+                    (value - old - offset).abs()
+                        <= self.tolerance.max(SHARE_OF_LOSS * (best(&new) - value))
+                };
+                new.iter()
+                    .zip(old)
+                    .filter(|(value, old)| value.is_finite() || old.is_finite())
+                    .all(close)
+            };
+            // The whole horizon is stored as it is, since the bounds are about it.
+            if !stored.is_empty()
+                && left < problem.grid.steps
+                && self.witnesses.iter().zip(&stored).all(agrees)
+            {
+                stages.push((sets.len() - 1, offset));
+            } else {
+                stored = self.witnesses.iter().map(at).collect();
+                stages.push((sets.len(), 0.0));
+                sets.push(stage.by_action);
+            }
+        }
+        (sets, Outlook::Finite { step: problem.grid.step, stages })
+    }
+}

@@ -1,0 +1,108 @@
+//! A finite horizon (Zhang and Revie, section V-B and appendix C-B): alpha vectors for each number of steps left.
+//!
+//! Reward accrues until an action or the horizon ends, whichever is first.
+
+mod lower;
+mod staged;
+mod upper;
+
+use std::sync::Arc;
+
+use lower::Stages;
+pub(super) use staged::Grid;
+use staged::Staged;
+use upper::Upper;
+
+use super::effort::Effort;
+use super::explore::Explorer;
+use super::{Method, Solution, SolveOptions, Stop};
+use crate::model::Model;
+use crate::policy::Policy;
+use crate::sparse::Sparse;
+
+/// The default gap, as a share of the value.
+const DEFAULT_SHARE: f64 = 1e-4;
+const PROBES: usize = 192;
+/// Bounds the upper bound's table of values: points × steps.
+const MOST_VALUES: usize = 20_000_000;
+
+pub(super) fn solve(
+    model: Arc<Model>,
+    options: &SolveOptions,
+    grid: Grid,
+    effort: &Effort<'_>,
+) -> Solution {
+    let problem = Staged::new(&model, grid, options);
+    let informed = Stages::informed(&problem, &|_| true);
+    let (high, idling) =
+        (informed.at_start(&problem), Stages::informed(&problem, &|action| action == model.idle));
+    let (method, stages, [lower, upper], stop) = match options.method {
+        Method::Qmdp => ("qmdp", informed, [idling.at_start(&problem), high], Stop::Rule),
+        Method::Mls => ("mls", informed, [idling.at_start(&problem), high], Stop::Rule),
+        Method::Auto if problem.steps.iter().all(|step| step.sensing.reveals_the_state()) => {
+            ("exact", informed, [high, high], Stop::Precision)
+        }
+        _ => {
+            let probes = Explorer::new(&model, options.seed)
+                .beliefs(PROBES, &|belief| informed.first_action(belief));
+            let (stages, upper, stop) = search(&problem, idling, &probes, effort);
+            let lower = stages.at_start(&problem);
+            ("search", stages, [lower, upper.max(lower)], stop)
+        }
+    };
+    let (sets, outlook) = stages.compacted(&problem);
+    drop(problem);
+    let mut policy = Policy::new(model, sets, outlook);
+    policy.by_likeliest_state = options.method == Method::Mls;
+    Solution { policy, lower, upper, stop, method, remark: None }
+}
+
+/// A pass of the lower bound is dear and one of the upper is cheap, so the lower is redone only when it is at fault.
+fn search(
+    problem: &Staged<'_>,
+    mut stages: Stages,
+    probes: &[Sparse],
+    effort: &Effort<'_>,
+) -> (Stages, f64, Stop) {
+    let (mut upper, mut gaps, mut upper_share) = (Upper::new(problem), Vec::new(), 0.0);
+    let (mut high, mut finest) = (upper.at_start(), f64::INFINITY);
+    loop {
+        let low = stages.at_start(problem);
+        let target = effort.target(DEFAULT_SHARE, [low, high], upper.spread());
+        let ending = effort.review(&mut gaps, [low, high], target);
+        let ending =
+            ending.or((upper.len() * problem.grid.steps > MOST_VALUES).then_some(Stop::Stalled));
+        // The first stages are only those of idling, which give no advice however small the gap.
+        if high - low <= target && finest <= 2.0 * target {
+            return (stages, high, Stop::Precision);
+        } else if let Some(stop) = ending {
+            return (stages, high, stop);
+        }
+        if upper_share < 0.3 * (high - low) || high - low <= target {
+            let aim = if finest.is_finite() {
+                target.max((high - low) / 16.0).min(finest)
+            } else {
+                target.max(1e-3 * high.abs().min(high - low))
+            };
+            let aim = if high - low <= target { target } else { aim };
+            let beliefs: Vec<&Sparse> = upper.visited().chain(probes).collect();
+            // A finer pass may be a little worse at `start` and still be the better policy.
+            if let Some(better) = Stages::point_based(problem, &beliefs, aim, effort)
+                .filter(|new| new.at_start(problem) >= low - 0.1 * aim)
+            {
+                stages = better;
+            }
+            finest = aim;
+        }
+        upper_share = upper.refine(&stages, effort);
+        high = high.min(upper.at_start());
+        if std::env::var("DBG").is_ok() {
+            eprintln!(
+                "{:.3} {} {high} share {upper_share} pts {} finest {finest}",
+                effort.started.elapsed().as_secs_f64(),
+                stages.at_start(problem),
+                upper.len()
+            );
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! A model on a grid of time steps.
+
+use crate::model::{Action, Length, Model};
+use crate::solve::problem::charge_for_instants;
+use crate::solve::{Sensing, SolveOptions, Step};
+use crate::sparse::{Sparse, sparse};
+
+/// The tail of a duration that is less likely than this is cut off.
+const RARE: f64 = 1e-7;
+
+#[derive(Clone, Copy)]
+pub(in crate::solve) struct Grid {
+    pub(in crate::solve) rate: f64,
+    pub(in crate::solve) steps: usize,
+    /// In time units.
+    pub(in crate::solve) step: f64,
+}
+
+pub(super) struct Staged<'a> {
+    pub(super) model: &'a Model,
+    pub(super) grid: Grid,
+    pub(super) start: Sparse,
+    /// Each has a branch for every number of steps that it can take.
+    pub(super) steps: Vec<Step>,
+    /// By action and branch: that number.
+    pub(super) delays: Vec<Vec<usize>>,
+    /// By action: its reward with 1, 2, … steps left, for as long as the horizon can cut it short.
+    cut_rewards: Vec<Vec<Vec<f64>>>,
+}
+
+impl<'a> Staged<'a> {
+    pub(super) fn new(model: &'a Model, grid: Grid, options: &SolveOptions) -> Self {
+        let (mut steps, mut delays, mut cut_rewards) = (Vec::new(), Vec::new(), Vec::new());
+        for (action, sensing) in
+            model.actions.iter().zip(Sensing::by_action(model, options.resolution, options.seed))
+        {
+            let odds: Vec<Vec<f64>> =
+                action.durations.laws().iter().map(|law| on_grid(law, grid)).collect();
+            let longest = odds.iter().map(Vec::len).max().unwrap_or(1) - 1;
+            let share = |delay: usize| -> Vec<f64> {
+                odds.iter()
+                    .map(|odds| {
+                        odds.get(delay).unwrap_or(&0.0)
+                            * (-grid.rate * grid.step * delay as f64).exp()
+                    })
+                    .collect()
+            };
+            // What ends with the horizon or later has nothing after it.
+            let own: Vec<usize> = (0..=longest.min(grid.steps - 1))
+                .filter(|&delay| share(delay).iter().any(|&p| p > 0.0))
+                .collect();
+            let mut step = Step::new(action, grid.rate, 2, sensing);
+            step.branches = own.iter().map(|&delay| action.weighted(&share(delay))).collect();
+            // Only whether it is zero matters here.
+            step.decay.clone_from(&action.mean_duration);
+            cut_rewards.push(
+                (1..longest.min(grid.steps + 1))
+                    .map(|left| cut_reward(action, grid, left))
+                    .collect::<Vec<_>>(),
+            );
+            steps.push(step);
+            delays.push(own);
+        }
+        charge_for_instants(&mut steps, grid.steps as f64);
+        let idle_rewards =
+            cut_rewards[model.idle].iter().flatten().chain(&steps[model.idle].reward);
+        let worst = idle_rewards.fold(0.0, |worst, reward| reward.min(worst)) * grid.steps as f64;
+        for ((step, action), cut) in steps.iter_mut().zip(&model.actions).zip(&mut cut_rewards) {
+            step.forbid(&action.allowed, worst);
+            for state in (0..model.size())
+                .filter(|&state| !action.allowed[state] || action.mean_duration[state] == 0.0)
+            {
+                cut.iter_mut().for_each(|rewards| rewards[state] = step.reward[state]);
+            }
+        }
+        Self { model, grid, start: sparse(&model.start), steps, delays, cut_rewards }
+    }
+
+    /// By state, with `left` steps left.
+    pub(super) fn reward(&self, action: usize, left: usize) -> &[f64] {
+        self.cut_rewards[action].get(left - 1).unwrap_or(&self.steps[action].reward)
+    }
+
+    /// Whether it can end within the step that it starts in, so that its value depends on that same stage.
+    pub(super) fn is_instant(&self, action: usize) -> bool {
+        self.delays[action].first() == Some(&0)
+    }
+
+    /// The actions that take time, and then those that may not.
+    pub(super) fn in_order(&self) -> (Vec<usize>, Vec<usize>) {
+        (0..self.steps.len()).partition(|&action| !self.is_instant(action))
+    }
+}
+
+fn cut_reward(action: &Action, grid: Grid, left: usize) -> Vec<f64> {
+    let until_the_end = |law: &Length| law.discounted_until(grid.rate, left as f64 * grid.step);
+    action.earned(
+        &action.by_state(&action.durations.laws().iter().map(until_the_end).collect::<Vec<_>>()),
+    )
+}
+
+/// The probability of taking each number of steps. A time between two is shared between them so that the mean is kept,
+/// and any time above zero takes at least one.
+fn on_grid(law: &Length, grid: Grid) -> Vec<f64> {
+    const SLICES_PER_STEP: usize = 8;
+    let mut odds = vec![0.0];
+    let mut add = |time: f64, p: f64| {
+        let steps =
+            if time == 0.0 { 0.0 } else { (time / grid.step).clamp(1.0, grid.steps as f64 + 1.0) };
+        let whole = (steps + 1e-9).floor();
+        let over = if steps - whole > 1e-9 { steps - whole } else { 0.0 };
+        odds.resize(odds.len().max(whole as usize + 1 + usize::from(over > 0.0)), 0.0);
+        odds[whole as usize] += p * (1.0 - over);
+        odds.iter_mut().skip(whole as usize + 1).take(1).for_each(|next| *next += p * over);
+    };
+    law.atoms().iter().for_each(|&(time, p)| add(time, p));
+    let slice = grid.step / SLICES_PER_STEP as f64;
+    let mut left = f64::from(law.atoms().is_empty());
+    for index in 0.. {
+        let after = law.survival((index + 1) as f64 * slice);
+        if left == 0.0 {
+            break;
+        } else if after <= 1.0 - RARE {
+            let after = if after < RARE || index >= SLICES_PER_STEP * (grid.steps + 1) {
+                0.0
+            } else {
+                after
+            };
+            add((index as f64 + 0.5) * slice, std::mem::replace(&mut left, after) - after);
+        } else if index >= SLICES_PER_STEP * (grid.steps + 1) {
+            add(f64::INFINITY, std::mem::take(&mut left));
+        }
+    }
+    odds
+}

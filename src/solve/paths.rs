@@ -1,0 +1,255 @@
+//! Sample paths and action boundaries (Fan et al., algorithms 1 and 2), for an asset that shows nothing while it runs
+//! and whose every intervention takes no time and reveals its state.
+//!
+//! Every belief then lies on the path that some known state follows while it is left alone, and a policy is a time to
+//! wait and an action for each known state. Under the paper's assumptions, value falls along a path, so past a
+//! boundary waiting cannot be best and the path need not be followed further.
+
+use nalgebra::{DMatrix, DVector};
+
+use super::problem::Problem;
+use super::{Found, Stop};
+use crate::model::Model;
+use crate::policy::VectorSet;
+use crate::sparse::{Sparse, dot, total};
+
+const MOST_STATES: usize = 512;
+const LONGEST_PATH: usize = 20_000;
+const MOST_POLICY_STEPS: usize = 100;
+/// A path ends when failure has left this little of it.
+const SPENT: f64 = 1e-14;
+
+/// From a known state: wait so many epochs, then act unless failure has come first.
+#[derive(Clone, Copy, PartialEq)]
+struct Choice {
+    wait: usize,
+    action: Option<usize>,
+}
+
+/// `None` if the model is not of this kind, and the reason if it is but an assumption fails.
+pub(super) fn solve(model: &Model, problem: &Problem) -> Option<Result<Found, String>> {
+    let reveals = |action: usize| {
+        let (mut revealed, step) = (model.actions[action].is_instant(), &problem.steps[action]);
+        for repairs in 0..=model.repair_limit() {
+            let any: Sparse = (0..model.states.len())
+                .map(|named| (repairs * model.states.len() + named, 1.0))
+                .collect();
+            step.each_successor(&any, |_, next| revealed &= next.len() == 1);
+        }
+        revealed
+    };
+    let fits = !model.streams()
+        && problem.states <= MOST_STATES
+        && !model.actions[model.idle].durations.is_evidence()
+        && (0..model.actions.len()).all(|action| action == model.idle || reveals(action));
+    let outcome = || check_assumptions(model).and_then(|()| Paths { model, problem }.solve());
+    fits.then(|| {
+        outcome()
+            .map_err(|reason| format!("the sample-path method does not apply, because {reason}"))
+    })
+}
+
+/// The paper's assumptions 1 to 3.
+fn check_assumptions(model: &Model) -> Result<(), String> {
+    let names = model.states.len();
+    let row = |action: usize, state: usize| {
+        let mut dense = vec![0.0; names];
+        model.actions[action]
+            .transition
+            .row(state)
+            .iter()
+            .for_each(|&(to, p)| dense[to % names] += p);
+        dense
+    };
+    let pairs =
+        || (0..names).flat_map(|first| (first + 1..names).map(move |second| (first, second)));
+    let by_ratio = |better: &[f64], worse: &[f64]| {
+        pairs().all(|(i, j)| better[i] * worse[j] >= better[j] * worse[i] - 1e-12)
+    };
+    let by_tail = |better: &[f64], worse: &[f64]| {
+        (1..names)
+            .all(|i| better[i..].iter().sum::<f64>() <= worse[i..].iter().sum::<f64>() + 1e-12)
+    };
+    for (state, next) in model
+        .hidden
+        .windows(2)
+        .map(|pair| (pair[0], pair[1]))
+        .filter(|(a, b)| a / names == b / names)
+    {
+        let both = format!("`{}` and `{}`", model.state_name(state), model.state_name(next));
+        if !by_ratio(&row(model.idle, state), &row(model.idle, next)) {
+            return Err(format!("the idle transition is not TP2: see the rows of {both}"));
+        }
+        if let Some(action) = (0..model.actions.len())
+            .find(|&action| !by_tail(&row(action, state), &row(action, next)))
+        {
+            return Err(format!(
+                "the rows of {both} in `{}` are not in stochastic order",
+                model.actions[action].name
+            ));
+        }
+    }
+    match (names..model.size())
+        .find(|&state| !by_ratio(&row(model.idle, state - names), &row(model.idle, state)))
+    {
+        Some(state) => Err(format!(
+            "`{}` wears no faster after repair {}",
+            model.state_name(state),
+            state / names
+        )),
+        None => Ok(()),
+    }
+}
+
+struct Paths<'a> {
+    model: &'a Model,
+    problem: &'a Problem,
+}
+
+impl Paths<'_> {
+    fn solve(&self) -> Result<Found, String> {
+        let states = self.problem.states;
+        let to_the_end = |state: usize| Choice {
+            wait: if self.model.announced[state] { 1 } else { LONGEST_PATH },
+            action: None,
+        };
+        let mut policy: Vec<Choice> = (0..states).map(to_the_end).collect();
+        // The last round follows every path to its end, since the boundaries also need costs that rise with wear.
+        let mut use_boundaries = true;
+        for _ in 0..MOST_POLICY_STEPS {
+            let values = self.evaluate(&policy)?;
+            let worths: Vec<Vec<f64>> =
+                self.problem.steps.iter().map(|step| step.worth(&values)).collect();
+            let mut stable = true;
+            for (state, chosen) in policy.iter_mut().enumerate() {
+                let (choice, value) = self.best_choice(state, &values, &worths, use_boundaries);
+                if choice != *chosen && value - values[state] > 1e-13 * values[state].abs() {
+                    (*chosen, stable) = (choice, false);
+                }
+            }
+            if stable && !std::mem::take(&mut use_boundaries) {
+                return Ok(self.found(&policy, &values, worths));
+            }
+        }
+        Err("its iteration did not settle".to_owned())
+    }
+
+    /// One idle epoch: the discounted weights of what is still hidden, and of what has been announced.
+    fn wait(&self, weights: &Sparse) -> (Sparse, Sparse) {
+        self.problem.steps[self.problem.idle]
+            .predicted(weights)
+            .into_iter()
+            .partition(|&(state, _)| !self.model.announced[state])
+    }
+
+    fn best_choice(
+        &self,
+        state: usize,
+        values: &[f64],
+        worths: &[Vec<f64>],
+        use_boundaries: bool,
+    ) -> (Choice, f64) {
+        let (idle, mut weights, mut banked) =
+            (&self.problem.steps[self.problem.idle], vec![(state, 1.0)], 0.0);
+        let mut best = (Choice { wait: 0, action: None }, f64::NEG_INFINITY);
+        let mut consider =
+            |choice: Choice, value: f64| best = if value > best.1 { (choice, value) } else { best };
+        for wait in 0..LONGEST_PATH {
+            let mut acting = f64::NEG_INFINITY;
+            for action in (0..worths.len()).filter(|&action| action != self.problem.idle) {
+                acting = acting.max(dot(&weights, &worths[action]));
+                consider(
+                    Choice { wait, action: Some(action) },
+                    banked + dot(&weights, &worths[action]),
+                );
+            }
+            let (hidden, announced) = self.wait(&weights);
+            let this_epoch = dot(&weights, &idle.reward) + dot(&announced, values);
+            // Their lemma 2 and corollary 1: even if the survivors were no worse off, the epoch loses against acting.
+            if use_boundaries
+                && (1.0 - total(&hidden) / total(&weights)) * acting > this_epoch
+                && !self.model.announced[state]
+            {
+                break;
+            }
+            (weights, banked) = (hidden, banked + this_epoch);
+            if total(&weights) < SPENT {
+                consider(Choice { wait: wait + 1, action: None }, banked + dot(&weights, values));
+                break;
+            }
+        }
+        best
+    }
+
+    fn evaluate(&self, policy: &[Choice]) -> Result<Vec<f64>, String> {
+        let states = policy.len();
+        let (mut system, mut rewards) =
+            (DMatrix::<f64>::identity(states, states), DVector::zeros(states));
+        for (state, choice) in policy.iter().enumerate() {
+            let mut weights = vec![(state, 1.0)];
+            let mut land = |weights: &Sparse| {
+                weights.iter().for_each(|&(to, weight)| system[(state, to)] -= weight)
+            };
+            for _ in 0..choice.wait {
+                if total(&weights) < SPENT {
+                    break;
+                }
+                rewards[state] += dot(&weights, &self.problem.steps[self.problem.idle].reward);
+                let (hidden, announced) = self.wait(&weights);
+                land(&announced);
+                weights = hidden;
+            }
+            match choice.action.map(|action| &self.problem.steps[action]) {
+                Some(step) => {
+                    rewards[state] += dot(&weights, &step.reward);
+                    land(&step.predicted(&weights));
+                }
+                None if total(&weights) < SPENT => land(&weights),
+                None => {
+                    return Err(format!(
+                        "left alone, `{}` may outlast {LONGEST_PATH} epochs",
+                        self.model.state_name(state)
+                    ));
+                }
+            }
+        }
+        let values = system.lu().solve(&rewards).ok_or("its equations have no single solution")?;
+        Ok(values.as_slice().to_vec())
+    }
+
+    /// A vector for each action after each wait. Between them they hold the best plan for any belief, on a path or not.
+    fn found(&self, policy: &[Choice], values: &[f64], worths: Vec<Vec<f64>>) -> Found {
+        let (states, idle) = (self.problem.states, self.problem.idle);
+        let mut vectors = vec![VectorSet::new(states); worths.len()];
+        let longest = policy.iter().map(|choice| choice.wait).max().unwrap_or(0);
+        for (action, mut plan) in worths
+            .into_iter()
+            .enumerate()
+            .filter(|&(action, _)| action != idle || vectors_need_idle(policy))
+        {
+            if action != idle {
+                vectors[action].push(&plan);
+            }
+            for wait in 0..=longest {
+                (0..states)
+                    .filter(|&state| self.model.announced[state])
+                    .for_each(|state| plan[state] = values[state]);
+                plan = self.problem.steps[idle].worth(&plan);
+                // Waiting to the end is one plan, reached only when every epoch has been put in front.
+                if action != idle || wait == longest {
+                    vectors[idle].push(&plan);
+                }
+            }
+        }
+        let value = vectors
+            .iter()
+            .map(|set| set.best(&self.problem.start).1)
+            .fold(f64::NEG_INFINITY, f64::max);
+        Found { vectors, lower: value, upper: value, stop: Stop::Precision }
+    }
+}
+
+/// Whether some state is best left alone until it fails.
+fn vectors_need_idle(policy: &[Choice]) -> bool {
+    policy.iter().any(|choice| choice.action.is_none())
+}
