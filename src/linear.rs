@@ -12,8 +12,9 @@ const MOST_STEPS: usize = 150;
 /// `sweep(x, c)` must replace `x` with `M x + c r`, for a fixed matrix `M` and vector `r`.
 pub(crate) fn settle(x: &mut [f64], tolerance: f64, mut sweep: impl FnMut(&mut [f64], f64)) -> f64 {
     let mut residual = residual_of(x, &mut sweep);
+    let mut failures = 0;
     for _ in 0..MOST_RESTARTS {
-        if largest(&residual) <= tolerance {
+        if largest(&residual) <= tolerance || failures > 1 {
             break;
         }
         let mut trial = x.to_vec();
@@ -25,7 +26,8 @@ pub(crate) fn settle(x: &mut [f64], tolerance: f64, mut sweep: impl FnMut(&mut [
             x.copy_from_slice(&trial);
             residual = left;
         } else {
-            (0..MOST_STEPS).for_each(|_| sweep(x, 1.0));
+            failures += 1;
+            (0..MOST_STEPS / 4).for_each(|_| sweep(x, 1.0));
             residual = residual_of(x, &mut sweep);
         }
     }

@@ -7,7 +7,7 @@ mod text;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-pub(crate) use atomic::{create_folder, sync_folder, write_atomically};
+pub(crate) use atomic::{create_folder, fill_atomically, sync_folder, write_atomically};
 pub(crate) use document::{Fault, Node, Table};
 pub(crate) use text::read_text;
 

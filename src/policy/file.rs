@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::foreign::Foreign;
 use super::{Outlook, Policy, VectorSet};
-use crate::file::{FileError, excerpt, read_text, write_atomically};
+use crate::file::{FileError, excerpt, fill_atomically, read_text, write_atomically};
 use crate::model::Model;
 
 const FORMAT: u32 = 1;
@@ -119,21 +119,23 @@ impl Policy {
     /// If the file cannot be written, or that format cannot hold this policy. An existing file is then unchanged.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<(), FileError> {
         let path = path.as_ref();
-        let text = match Foreign::of_name(path) {
-            Some(foreign) => foreign.write(self).map_err(|reason| FileError::new(path, reason))?,
-            None => self.to_json(),
+        let written = match Foreign::of_name(path) {
+            Some(foreign) => write_atomically(
+                path,
+                foreign.write(self).map_err(|reason| FileError::new(path, reason))?.as_bytes(),
+            ),
+            None => fill_atomically(path, |out| Ok(serde_json::to_writer(out, &self.contents())?)),
         };
-        write_atomically(path, text.as_bytes())
-            .map_err(|error| FileError::new(path, format!("cannot write it: {error}")))
+        written.map_err(|error| FileError::new(path, format!("cannot write it: {error}")))
     }
 
-    fn to_json(&self) -> String {
+    fn contents(&self) -> Contents {
         let vector = |(set, action, values): (usize, usize, _)| Vector {
             set,
             action: self.model.actions[action].name.clone(),
             values,
         };
-        let contents = Contents {
+        Contents {
             format: FORMAT,
             model: self.model.name.clone(),
             fingerprint: self.model.fingerprint.clone(),
@@ -141,8 +143,7 @@ impl Policy {
             objective: self.outlook.clone(),
             by_likeliest_state: self.by_likeliest_state,
             vectors: self.vectors().map(vector).collect(),
-        };
-        serde_json::to_string(&contents).expect("names and numbers always serialise") + "\n"
+        }
     }
 }
 

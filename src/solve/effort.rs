@@ -14,7 +14,7 @@ const PATIENCE: usize = 25;
 pub(super) struct Effort<'a> {
     multiplications: AtomicU64,
     most_multiplications: u64,
-    pub(super) started: Instant,
+    started: Instant,
     timeout: Option<Duration>,
     /// In the solver's own values.
     precision: Option<f64>,

@@ -16,8 +16,12 @@ use crate::sparse::{Sparse, dot, key, total};
 /// How closely the value of an action that is not advised is kept, as a share of what it loses.
 pub(super) const SHARE_OF_LOSS: f64 = 0.01;
 
-/// A proposed controller is evaluated only if one sweep over it is no dearer than this.
-const MOST_CONTROLLER_WORK: usize = 1_000_000;
+/// Up to this many states, each is a site from the beginning.
+pub(super) const MOST_CORNERS: usize = 32;
+/// Backups see the plans of earlier batches, and run side by side within one.
+const BATCH: usize = 16;
+/// A controller is evaluated only if one sweep over it is no dearer than this.
+const MOST_CONTROLLER_WORK: f64 = 1e5;
 
 #[derive(Clone)]
 struct Plan {
@@ -33,22 +37,32 @@ struct Plan {
 #[derive(Clone)]
 pub(super) struct Site {
     pub(super) belief: Sparse,
-    /// Whether the best policy passes here, so that even a small loss recurs.
-    pub(super) on_path: bool,
+    /// The discounted visits that a good policy pays it, by which a loss here is multiplied.
+    pub(super) visits: f64,
 }
 
 /// The least gain that earns a new plan.
 #[derive(Clone, Copy)]
 pub(super) struct Tolerance {
-    pub(super) on_path: f64,
-    pub(super) elsewhere: f64,
+    /// For a site with no visits, and for one with very many.
+    pub(super) most: f64,
+    pub(super) least: f64,
+    /// The share of the gap that one site may cost.
+    pub(super) share: f64,
     /// For the values of plans that are evaluated.
     pub(super) evaluation: f64,
+}
+
+impl Tolerance {
+    fn at(&self, site: &Site) -> f64 {
+        (self.share / site.visits).max(self.least).min(self.most)
+    }
 }
 
 /// One node of a proposed controller.
 pub(super) struct Node<'a> {
     pub(super) belief: &'a Sparse,
+    pub(super) visits: f64,
     pub(super) action: usize,
     /// (result, node). Other results go on with existing plans.
     pub(super) links: Vec<(usize, usize)>,
@@ -65,7 +79,7 @@ pub(super) struct Lower<'a> {
     effort: &'a Effort<'a>,
     plans: Vec<Plan>,
     vectors: VectorSet,
-    pub(super) sites: Vec<Site>,
+    sites: Vec<Site>,
     /// A belief's key, to its position in `sites`.
     known_sites: HashMap<u64, usize>,
     /// By action and outcome: the plan for a result that the belief at hand rules out.
@@ -98,10 +112,15 @@ impl<'a> Lower<'a> {
             known_sites: HashMap::new(),
             fallbacks: Vec::new(),
         };
-        lower.add_site(Site { belief: problem.start.clone(), on_path: true });
-        for state in 0..problem.states {
-            lower.add_site(Site { belief: vec![(state, 1.0)], on_path: false });
+        lower.add_site(Site { belief: problem.start.clone(), visits: 1.0 });
+        for state in (0..problem.states).filter(|_| problem.states <= MOST_CORNERS) {
+            lower.add_site(Site { belief: vec![(state, 1.0)], visits: 0.0 });
         }
+        // The other plans may be of no use at `start`, but something must serve wherever a backup looks.
+        lower.add_site(Site {
+            belief: (0..problem.states).map(|state| (state, 1.0 / problem.states as f64)).collect(),
+            visits: 0.0,
+        });
         lower.prune();
         lower
     }
@@ -119,44 +138,61 @@ impl<'a> Lower<'a> {
         self.plans.len()
     }
 
-    /// Backs up every site and every trial, and keeps as sites the trials that gained. Returns the largest gain.
-    pub(super) fn improve(&mut self, trials: Vec<Site>, tolerance: Tolerance) -> f64 {
-        let established = self.sites.len();
-        let mut fresh = Vec::new();
-        for trial in trials {
-            match self.known_sites.get(&key(&trial.belief)) {
-                Some(&site) => self.sites[site].on_path |= trial.on_path,
-                None => fresh.push(trial),
-            }
-        }
-        let places = [self.sites.clone(), fresh].concat();
-        let back_up =
-            |site: &Site| (!self.effort.out_of_time()).then(|| self.best_backup(&site.belief));
-        let backups: Vec<Option<Backup>> = places.par_iter().map(back_up).collect();
-
+    /// Backs up `places` in order, and keeps as sites those that gained. Returns the largest gain.
+    pub(super) fn improve(&mut self, places: &[Site], tolerance: Tolerance) -> f64 {
         let mut largest_gain = 0.0_f64;
-        for (index, (place, backup)) in places.into_iter().zip(backups).enumerate() {
-            let Some(Backup { action, value, links }) = backup else { continue };
-            // Against the plans added so far too: one new plan often serves many beliefs.
-            let gain = value - self.value(&place.belief);
-            largest_gain = largest_gain.max(gain);
-            if gain > if place.on_path { tolerance.on_path } else { tolerance.elsewhere } {
-                let site = if index < established { index } else { self.add_site(place) };
-                let values = self.values_of(action, &links);
-                self.vectors.push(&values);
-                self.plans.push(Plan { action, values, links, site });
+        for batch in places.chunks(BATCH).take_while(|_| !self.effort.out_of_time()) {
+            let backups: Vec<Backup> =
+                batch.par_iter().map(|site| self.best_backup(&site.belief)).collect();
+            for (place, backup) in batch.iter().zip(backups) {
+                largest_gain = largest_gain.max(self.offer(place, backup, tolerance));
             }
         }
-        self.prune();
-        self.close_loops(tolerance.evaluation);
         largest_gain
+    }
+
+    /// Backs up one run from its end to its start, each belief seeing the gain of the one after it.
+    pub(super) fn improve_along(&mut self, run: Vec<Site>, tolerance: Tolerance) {
+        for place in run.iter().rev() {
+            self.offer(place, self.best_backup(&place.belief), tolerance);
+        }
+    }
+
+    fn offer(
+        &mut self,
+        place: &Site,
+        Backup { action, value, links }: Backup,
+        tolerance: Tolerance,
+    ) -> f64 {
+        // Against the plans added since the backup too: one new plan often serves many beliefs.
+        let gain = value - self.value(&place.belief);
+        if gain > tolerance.at(place) {
+            let (site, values) = (self.add_site(place.clone()), self.values_of(action, &links));
+            self.effort.spend(2 * self.problem.steps[action].sweep_work());
+            self.vectors.push(&values);
+            self.plans.push(Plan { action, values, links, site });
+        }
+        gain
+    }
+
+    /// The sites, newest first, since newer ones tend to follow older ones.
+    pub(super) fn sites(&self) -> Vec<Site> {
+        self.sites.iter().rev().cloned().collect()
+    }
+
+    pub(super) fn is_site(&self, belief: &Sparse) -> bool {
+        self.known_sites.contains_key(&key(belief))
     }
 
     /// A backup looks one step further. Evaluating the plans as one controller looks all the way.
     ///
     /// Links to pruned plans were moved to their replacements, which can close a harmful loop: "wait once more"
     /// becomes "wait for ever". So a copy is evaluated, and only its gains are kept.
-    fn close_loops(&mut self, tolerance: f64) {
+    pub(super) fn close_loops(&mut self, tolerance: f64) {
+        self.prune();
+        if !self.can_evaluate(self.plans.iter().map(|plan| plan.action)) {
+            return;
+        }
         let mut controller = self.plans.clone();
         if !self.effort.out_of_time()
             && evaluate(self.problem, &mut controller, tolerance, self.effort)
@@ -168,10 +204,15 @@ impl<'a> Lower<'a> {
         }
     }
 
+    /// Evaluation is worth more the fainter the discount, since backups then carry a gain ever more slowly.
+    fn can_evaluate(&self, actions: impl Iterator<Item = usize>) -> bool {
+        let work: usize = actions.map(|action| self.problem.steps[action].sweep_work()).sum();
+        work as f64 <= MOST_CONTROLLER_WORK * (self.problem.horizon / 20.0).clamp(1.0, 10.0)
+    }
+
     /// Evaluates a controller beside the existing plans, and keeps those of its nodes that beat them.
     pub(super) fn try_controller(&mut self, nodes: &[Node<'_>], tolerance: Tolerance) {
-        let work = |node: &Node<'_>| self.problem.steps[node.action].sweep_work();
-        if nodes.iter().map(work).sum::<usize>() > MOST_CONTROLLER_WORK {
+        if !self.can_evaluate(nodes.iter().map(|node| node.action)) {
             return;
         }
         let (mut all, shift) = (self.plans.clone(), self.plans.len());
@@ -188,9 +229,9 @@ impl<'a> Lower<'a> {
         let gain = |(node, plan): (&Node<'_>, &Plan)| {
             dot(node.belief, &plan.values) - self.value(node.belief)
         };
-        if nodes.iter().zip(&all[shift..]).map(gain).any(|gain| gain > tolerance.on_path) {
+        if nodes.iter().zip(&all[shift..]).map(gain).any(|gain| gain > tolerance.least) {
             for (node, plan) in nodes.iter().zip(all.drain(shift..)) {
-                let site = self.add_site(Site { belief: node.belief.clone(), on_path: true });
+                let site = self.add_site(Site { belief: node.belief.clone(), visits: node.visits });
                 self.plans.push(Plan { site, ..plan });
             }
             self.prune();
@@ -199,18 +240,26 @@ impl<'a> Lower<'a> {
 
     /// Keeps the plans that are the best at some site.
     fn prune(&mut self) {
-        let all = index(self.problem, &self.plans);
+        for plan in &self.plans[self.vectors.len()..] {
+            self.vectors.push(&plan.values);
+        }
         let winners: Vec<usize> =
-            self.sites.par_iter().map(|site| all.best(&site.belief).0).collect();
+            self.sites.par_iter().map(|site| self.vectors.best(&site.belief).0).collect();
+        self.vectors = VectorSet::default();
         self.effort.spend(self.sites.iter().map(|site| site.belief.len() * self.plans.len()).sum());
         let mut renumbered = vec![None; self.plans.len()];
         let mut kept: Vec<Plan> = Vec::new();
         for (site, &winner) in winners.iter().enumerate() {
             renumbered[winner].get_or_insert_with(|| {
                 let own = self.plans[winner].site;
+                let plan = &mut self.plans[winner];
+                let (values, links) =
+                    (std::mem::take(&mut plan.values), std::mem::take(&mut plan.links));
                 kept.push(Plan {
+                    action: plan.action,
+                    values,
+                    links,
                     site: if winners[own] == winner { own } else { site },
-                    ..self.plans[winner].clone()
                 });
                 kept.len() as u32 - 1
             });
@@ -221,8 +270,9 @@ impl<'a> Lower<'a> {
         kept.iter_mut()
             .flat_map(|plan| &mut plan.links)
             .for_each(|link| *link = successor(*link as usize));
-        self.vectors = index(self.problem, &kept);
         self.plans = kept;
+        self.vectors =
+            VectorSet::of(self.problem.states, self.plans.iter().map(|plan| &plan.values));
         let for_outcomes = |step: &Step| {
             step.sensing.by_outcome.rows().map(|row| self.vectors.best(row).0 as u32).collect()
         };
@@ -230,10 +280,12 @@ impl<'a> Lower<'a> {
     }
 
     fn add_site(&mut self, site: Site) -> usize {
-        *self.known_sites.entry(key(&site.belief)).or_insert_with(|| {
-            self.sites.push(site);
-            self.sites.len() - 1
-        })
+        let index = *self.known_sites.entry(key(&site.belief)).or_insert(self.sites.len());
+        match self.sites.get_mut(index) {
+            Some(known) => known.visits = known.visits.max(site.visits),
+            None => self.sites.push(site),
+        }
+        index
     }
 
     fn best_backup(&self, belief: &[(usize, f64)]) -> Backup {
@@ -298,10 +350,6 @@ impl<'a> Lower<'a> {
         };
         (0..self.problem.steps.len()).into_par_iter().map(for_action).collect()
     }
-}
-
-fn index(problem: &Problem, plans: &[Plan]) -> VectorSet {
-    VectorSet::of(problem.states, plans.iter().map(|plan| &plan.values))
 }
 
 /// Gives the plans the values of the controller that their links form, less whatever error is left.

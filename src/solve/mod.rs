@@ -18,6 +18,7 @@ mod sensing;
 mod step;
 #[cfg(test)]
 mod tests;
+mod trials;
 mod upper;
 
 use std::sync::Arc;

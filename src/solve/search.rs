@@ -2,99 +2,134 @@
 
 use super::effort::Effort;
 use super::explore::Explorer;
-use super::lower::{Lower, Site, Tolerance};
+use super::lower::{Lower, MOST_CORNERS, Site, Tolerance};
 use super::problem::Problem;
+use super::trials::Trials;
 use super::upper::Upper;
 use super::{Found, Stop};
 use crate::model::Model;
+use crate::sparse::Sparse;
 
 /// The default gap, as a share of the value.
 const DEFAULT_SHARE: f64 = 1e-5;
 const MOST_POINTS: usize = 100_000;
 const PROBES_PER_ROUND: usize = 96;
+/// Simulated runs get half of the work that the upper bound took in the round before, and at least this.
+const LEAST_TRIAL_WORK: u64 = 1_000_000;
+/// A belief on a run is taken to be met on this share of all runs.
+const SHARE_OF_RUNS: f64 = 0.03;
+
+struct Search<'a> {
+    problem: &'a Problem,
+    effort: &'a Effort<'a>,
+    lower: Lower<'a>,
+    upper: Upper<'a>,
+    explorer: Explorer<'a>,
+    trials: Trials<'a>,
+    /// What the upper bound took in the last round.
+    upper_work: u64,
+}
 
 pub(super) fn search(model: &Model, problem: &Problem, seed: u64, effort: &Effort<'_>) -> Found {
-    let (mut lower, mut upper) = (Lower::new(problem, effort), Upper::new(problem, effort));
-    let mut explorer = Explorer::new(model, seed);
-    let (mut gaps, mut added, mut calm_rounds, mut upper_work) = (Vec::new(), Vec::new(), 0, 0);
+    let (lower, upper) = (Lower::new(problem, effort), Upper::new(problem, effort));
+    let (explorer, trials) = (Explorer::new(model, seed), Trials::new(problem, seed));
+    let mut search = Search { problem, effort, lower, upper, explorer, trials, upper_work: 0 };
+    let (mut gaps, mut calm_rounds) = (Vec::new(), 0);
     let (stop, tolerance) = loop {
-        let bounds @ [low, high] = [lower.value(&problem.start), upper.at_start()];
-        let spread = problem.spread(|state| upper.at_corner(state));
+        let bounds @ [low, high] = search.bounds();
+        let spread = problem.spread(|state| search.upper.at_corner(state));
         let target = effort.target(DEFAULT_SHARE, bounds, spread);
         // Chasing gains far below the present gap would only swell the set of plans.
         let aim = target.max((high - low) / 8.0);
-        // With a faint discount the gap can dwarf the differences between states, which are what advice turns on.
-        let elsewhere = aim.min(aim * 10.0 * spread / high.abs()).max(1e-13 * high.abs());
-        let ending = effort.review(&mut gaps, bounds, target);
-        if let Some(stop) =
-            ending.or((upper.len() >= MOST_POINTS || calm_rounds >= 2).then_some(Stop::Stalled))
-        {
-            break (if high - low <= target { Stop::Precision } else { stop }, elsewhere);
-        }
-
         let tolerance = Tolerance {
-            on_path: 0.25 * aim / upper.total_visits().max(1.0),
-            elsewhere,
+            // With a faint discount the gap can dwarf the differences between states, which are what advice turns on.
+            most: aim.min(aim * 10.0 * spread / high.abs()).max(1e-13 * high.abs()),
+            least: 0.25 * aim / search.upper.total_visits().max(1.0),
+            share: 0.25 * aim / search.upper.visited().count() as f64,
             evaluation: 1e-3 * aim,
         };
-        let on_path =
-            upper.visited().cloned().chain(added).map(|belief| Site { belief, on_path: true });
-        let probes = explorer.beliefs(PROBES_PER_ROUND, &|belief| lower.action(belief));
-        let trials = on_path
-            .chain(probes.into_iter().map(|belief| Site { belief, on_path: false }))
-            .collect();
-        let t0 = std::time::Instant::now();
-        let (began, gain) = (effort.spent(), lower.improve(trials, tolerance));
-        // The bounds share the work evenly for as long as the lower one is still moving.
-        let mut reached = low;
-        while effort.spent() - began < upper_work && !effort.out_of_time() {
-            let now = lower.value(&problem.start);
-            if now - std::mem::replace(&mut reached, now) < 1e-3 * aim {
-                break;
-            }
-            lower.improve(Vec::new(), tolerance);
+        let exhausted = search.upper.len() >= MOST_POINTS || calm_rounds >= 2;
+        if let Some(stop) =
+            effort.review(&mut gaps, bounds, target).or(exhausted.then_some(Stop::Stalled))
+        {
+            break (if high - low <= target { Stop::Precision } else { stop }, tolerance.most);
         }
-        let t1 = t0.elapsed().as_secs_f64();
-
-        let began = effort.spent();
-        added = Vec::new();
-        let (mut t2, mut t3) = (0.0, 0.0);
-        if upper.at_start() - lower.value(&problem.start) > target {
-            upper.refresh(&lower);
-            t2 = t0.elapsed().as_secs_f64();
-            upper.evaluate(tolerance.evaluation);
-            lower.try_controller(&upper.controller(), tolerance);
-            t3 = t0.elapsed().as_secs_f64();
-            added = upper.grow(8 + upper.visited().count() / 3, 1e-4 * aim, &lower);
-        }
-        upper_work = effort.spent() - began;
-        if std::env::var("DBG").is_ok() {
-            eprintln!(
-                "{:.3}s {:.5} {:.5} gap {:.3e} gain {gain:.1e} plans {} sites {} pts {} vis {} low {t1:.3} ref {:.3} ev {:.3} grow {:.3} work {:.1e}",
-                effort.started.elapsed().as_secs_f64(),
-                lower.value(&problem.start),
-                upper.at_start(),
-                upper.at_start() - lower.value(&problem.start),
-                lower.len(),
-                lower.sites.len(),
-                upper.len(),
-                upper.visited().count(),
-                t2 - t1,
-                t3 - t2,
-                t0.elapsed().as_secs_f64() - t3,
-                effort.spent() as f64
-            );
+        let gain_elsewhere = search.raise(tolerance, high - low > target);
+        if search.upper.at_start() - search.bounds()[0] > target {
+            search.press(tolerance);
         }
         // A closed gap at `start` is not enough: fresh beliefs elsewhere must stop gaining too.
-        calm_rounds =
-            if high - low <= target && gain <= 2.0 * elsewhere { calm_rounds + 1 } else { 0 };
+        calm_rounds = if high - low <= target && gain_elsewhere <= 2.0 * tolerance.most {
+            calm_rounds + 1
+        } else {
+            0
+        };
     };
 
-    let vectors = lower.by_action(
-        &explorer.beliefs(4 * PROBES_PER_ROUND, &|belief| lower.action(belief)),
-        tolerance,
-    );
+    let probes: Vec<Sparse> = (0..4).flat_map(|_| search.probes()).collect();
+    let Search { lower, upper, .. } = search;
+    let upper_bound = upper.at_start();
+    drop(upper);
+    let vectors = lower.by_action(&probes, tolerance);
     let lower =
         vectors.iter().map(|set| set.best(&problem.start).1).fold(f64::NEG_INFINITY, f64::max);
-    Found { vectors, lower, upper: upper.at_start(), stop }
+    Found { vectors, lower, upper: upper_bound, stop }
+}
+
+impl Search<'_> {
+    fn bounds(&self) -> [f64; 2] {
+        [self.lower.value(&self.problem.start), self.upper.at_start()]
+    }
+
+    /// Fresh beliefs from wherever the daemon can go; fewer for a large model, where each is dear.
+    fn probes(&mut self) -> Vec<Sparse> {
+        let count =
+            (PROBES_PER_ROUND * MOST_CORNERS / self.problem.states).clamp(1, PROBES_PER_ROUND);
+        self.explorer.beliefs(count, &|belief| self.lower.action(belief))
+    }
+
+    /// Improves the lower bound. Returns the largest gain at a fresh probe.
+    fn raise(&mut self, tolerance: Tolerance, with_trials: bool) -> f64 {
+        let probes: Vec<Site> =
+            self.probes().into_iter().map(|belief| Site { belief, visits: 0.0 }).collect();
+        let gain = self.lower.improve(&probes, tolerance);
+
+        let [low, high] = self.bounds();
+        let matters = |&(belief, visits): &(&Sparse, f64)| {
+            // The corners of a large model are many, and only the upper bound's fiction goes there.
+            let real = belief.len() > 1 || self.problem.states <= MOST_CORNERS;
+            real && visits * (high - low) > 10.0 * tolerance.share && !self.lower.is_site(belief)
+        };
+        let visited = self
+            .upper
+            .visited()
+            .rev()
+            .filter(matters)
+            .map(|(belief, visits)| Site { belief: belief.clone(), visits });
+        let places: Vec<Site> = visited.chain(self.lower.sites()).collect();
+        self.lower.improve(&places, tolerance);
+
+        let until = self.effort.spent() + LEAST_TRIAL_WORK + self.upper_work / 2;
+        while with_trials && self.effort.spent() < until && !self.effort.out_of_time() {
+            let run = self.trials.run(&self.lower, &self.upper);
+            self.effort.spend(1000 * run.len());
+            let sites = run
+                .into_iter()
+                .map(|(belief, weight)| Site { belief, visits: weight * SHARE_OF_RUNS });
+            self.lower.improve_along(sites.collect(), tolerance);
+        }
+        self.lower.close_loops(tolerance.evaluation);
+        gain
+    }
+
+    /// Improves the upper bound, and offers its policy to the lower one.
+    fn press(&mut self, tolerance: Tolerance) {
+        let began = self.effort.spent();
+        self.upper.refresh(&self.lower, 0.01 * tolerance.least);
+        self.upper.evaluate(tolerance.evaluation);
+        self.upper_work = self.effort.spent() - began;
+        self.lower.try_controller(&self.upper.controller(), tolerance);
+        let inner = self.upper.visited().filter(|(belief, _)| belief.len() > 1).count();
+        self.upper.grow(8 + inner / 2, 1e-4 * tolerance.evaluation, &self.lower);
+    }
 }

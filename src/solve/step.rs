@@ -109,6 +109,23 @@ impl Step {
         summed(self.branches.iter().flat_map(|branch| spread(belief, branch)).collect())
     }
 
+    /// The belief that follows one result, times its discounted probability.
+    pub(super) fn successor(
+        &self,
+        belief: &[(usize, f64)],
+        branch: usize,
+        outcome: usize,
+    ) -> Sparse {
+        let seen = |(state, weight): (usize, f64)| {
+            let outcomes = self.sensing.by_state.row(state);
+            outcomes
+                .binary_search_by_key(&outcome, |entry| entry.0)
+                .ok()
+                .map(|at| (state, weight * outcomes[at].1))
+        };
+        spread(belief, &self.branches[branch]).into_iter().filter_map(seen).collect()
+    }
+
     /// Calls `visit` with each result that can follow `belief`, and the next belief times its discounted probability.
     pub(crate) fn each_successor(
         &self,

@@ -29,12 +29,24 @@ struct Row {
     next: Sparse,
     /// (result, the point that makes up most of it). Empty until the row has been mixed.
     nearest: Vec<(u32, u32)>,
+    /// The informed bound on this action here.
+    cap: f64,
+    /// Whether the cap stands in for the row, because it was the lower of the two when last compared.
+    capped: bool,
 }
 
 impl Row {
     /// The worth of repeating this row for as long as it returns to `point`, with rewards scaled by `reward_scale`.
     fn worth(&self, point: usize, values: &[f64], reward_scale: f64) -> f64 {
-        without_loop(point, &self.next, reward_scale * self.reward, values)
+        if self.capped {
+            reward_scale * self.cap
+        } else {
+            without_loop(point, &self.next, reward_scale * self.reward, values)
+        }
+    }
+
+    fn apply_cap(&mut self, point: usize, values: &[f64]) {
+        self.capped = self.cap < without_loop(point, &self.next, self.reward, values);
     }
 }
 
@@ -85,6 +97,9 @@ pub(super) struct Upper<'a> {
     /// By point: the expected discounted visits from `start` under the best actions.
     visits: Vec<f64>,
     leads: Vec<Vec<Lead>>,
+    /// What is counted as lost, at least, by mixing a belief that is near no point. While the lower bound is poor,
+    /// it is flat where it should bend, and alone would show no loss.
+    curiosity: f64,
     /// By point, as of the last evaluation: the best action.
     policy: Vec<usize>,
 }
@@ -102,6 +117,7 @@ impl<'a> Upper<'a> {
             visits: Vec::new(),
             leads: Vec::new(),
             policy: Vec::new(),
+            curiosity: 0.0,
         };
         (0..problem.states).for_each(|state| upper.add(vec![(state, 1.0)], f64::INFINITY, 0.0));
         upper.add(problem.start.clone(), f64::INFINITY, 0.0);
@@ -111,6 +127,10 @@ impl<'a> Upper<'a> {
 
     pub(super) fn at_start(&self) -> f64 {
         self.values[self.problem.states]
+    }
+
+    pub(super) fn informed(&self) -> &[Vec<f64>] {
+        &self.informed
     }
 
     pub(super) fn at_corner(&self, state: usize) -> f64 {
@@ -126,13 +146,12 @@ impl<'a> Upper<'a> {
     }
 
     /// The points that the best actions reach from `start`.
-    pub(super) fn visited(&self) -> impl Iterator<Item = &Sparse> {
+    pub(super) fn visited(&self) -> impl DoubleEndedIterator<Item = (&Sparse, f64)> {
         self.points
             .beliefs()
             .iter()
-            .zip(&self.visits)
-            .filter(|(_, visits)| **visits > 0.0)
-            .map(|(belief, _)| belief)
+            .zip(self.visits.iter().copied())
+            .filter(|(_, visits)| *visits > 0.0)
     }
 
     /// The visited points as a controller that a real decision maker could run: after each result, go to the point
@@ -148,18 +167,25 @@ impl<'a> Upper<'a> {
             };
             let links =
                 self.rows[point][self.policy[point]].nearest.iter().filter_map(linked).collect();
-            Node { belief: &self.points.beliefs()[point], action: self.policy[point], links }
+            Node {
+                belief: &self.points.beliefs()[point],
+                visits: self.visits[point],
+                action: self.policy[point],
+                links,
+            }
         };
         nodes.iter().map(node).collect()
     }
 
     fn add(&mut self, belief: Sparse, value: f64, floor: f64) {
-        let to_corners = |step: &Step| Row {
+        let to_corners = |(step, informed): (&Step, &Vec<f64>)| Row {
             reward: dot(&belief, &step.reward),
             next: step.predicted(&belief),
             nearest: Vec::new(),
+            cap: dot(&belief, informed),
+            capped: false,
         };
-        self.rows.push(self.problem.steps.iter().map(to_corners).collect());
+        self.rows.push(self.problem.steps.iter().zip(&self.informed).map(to_corners).collect());
         self.values.push(
             value.min(
                 self.informed.iter().map(|values| dot(&belief, values)).fold(f64::MIN, f64::max),
@@ -172,7 +198,8 @@ impl<'a> Upper<'a> {
     }
 
     /// Mixes the visited points' successors anew, from today's points and values.
-    pub(super) fn refresh(&mut self, lower: &Lower<'_>) {
+    pub(super) fn refresh(&mut self, lower: &Lower<'_>, curiosity: f64) {
+        self.curiosity = curiosity;
         self.floors = self.points.beliefs().par_iter().map(|belief| lower.value(belief)).collect();
         let due = |&point: &usize| self.visits[point] > 0.0 && !self.effort.out_of_time();
         let fresh: Vec<_> = (0..self.len())
@@ -189,6 +216,7 @@ impl<'a> Upper<'a> {
     fn expand(&self, point: usize, lower: &Lower<'_>) -> (Vec<Row>, Vec<Lead>) {
         let mut hull = Hull::new(&self.points, &self.values);
         let mut rows = self.rows[point].clone();
+        rows.iter_mut().for_each(|row| row.apply_cap(point, &self.values));
         let mut worths: Vec<f64> =
             rows.iter().map(|row| row.worth(point, &self.values, 1.0)).collect();
         let mut leads: Vec<Option<Vec<Lead>>> = rows.iter().map(|_| None).collect();
@@ -198,7 +226,8 @@ impl<'a> Upper<'a> {
                 self.effort.spend(hull.work);
                 return (rows, leads);
             }
-            let (row, found) = self.successors(point, best, &mut hull, lower);
+            let (mut row, found) = self.successors(point, best, &mut hull, lower);
+            row.apply_cap(point, &self.values);
             let worth = row.worth(point, &self.values, 1.0);
             if worth <= worths[best] || rows[best].nearest.is_empty() {
                 (rows[best], worths[best]) = (row, worth);
@@ -229,7 +258,7 @@ impl<'a> Upper<'a> {
                     result as u32,
                     mixture[first_largest(mixture.iter().map(|&(_, weight)| weight))].0 as u32,
                 ));
-                let loss = dot(&mixture, &self.floors) - lower.value(weights);
+                let loss = self.loss(&mixture, lower.value(weights));
                 let rank = leads.partition_point(|lead| lead.loss >= loss);
                 if loss > 0.0 && rank < LEADS_PER_POINT {
                     leads.insert(rank, Lead { weights: weights.to_vec(), loss });
@@ -237,17 +266,22 @@ impl<'a> Upper<'a> {
                 }
             },
         );
-        let reward = self.rows[point][action].reward;
-        (Row { reward, next: summed(next), nearest }, leads)
+        (Row { next: summed(next), nearest, ..self.rows[point][action] }, leads)
     }
 
-    /// Adds up to `quota` points, those that account for most of the gap first. Returns their beliefs.
-    pub(super) fn grow(
-        &mut self,
-        quota: usize,
-        least_share: f64,
-        lower: &Lower<'_>,
-    ) -> Vec<Sparse> {
+    /// What a mixture gives away, judged by the lower bound, which is `floor` at the belief itself.
+    fn loss(&self, mixture: &[(usize, f64)], floor: f64) -> f64 {
+        let elsewhere =
+            total(mixture) - mixture.iter().fold(0.0, |most, &(_, weight)| weight.max(most));
+        if elsewhere < 1e-7 * total(mixture) {
+            0.0
+        } else {
+            dot(mixture, &self.floors) - floor + self.curiosity * elsewhere
+        }
+    }
+
+    /// Adds up to `quota` points, those that account for most of the gap first.
+    pub(super) fn grow(&mut self, quota: usize, least_share: f64, lower: &Lower<'_>) {
         let mut queue = BinaryHeap::new();
         for (leads, &visits) in self.leads.iter_mut().zip(&self.visits) {
             queue.extend(leads.drain(..).map(|lead| Candidate { lead, visits }));
@@ -266,7 +300,7 @@ impl<'a> Upper<'a> {
             hull.mix(&belief, &mut mixture);
             self.effort.spend(hull.work);
             let (floor, mass) = (lower.value(&belief), total(&lead.weights));
-            let loss = mass * (dot(&mixture, &self.floors) - floor);
+            let loss = mass * self.loss(&mixture, floor);
             if loss < 0.5 * lead.loss {
                 lead.loss = loss;
                 queue.push(Candidate { lead, visits });
@@ -283,13 +317,15 @@ impl<'a> Upper<'a> {
             self.visits[point] = visits * mass;
             queue.extend(leads.into_iter().map(|lead| Candidate { lead, visits: visits * mass }));
         }
-        self.points.beliefs()[first..].to_vec()
     }
 
     /// Solves the finite process by policy iteration, to within `tolerance`.
     pub(super) fn evaluate(&mut self, tolerance: f64) {
         let points = self.len();
         let mut values = self.values.clone();
+        for (point, rows) in self.rows.iter_mut().enumerate() {
+            rows.iter_mut().for_each(|row| row.apply_cap(point, &values));
+        }
         let best = |point: usize, values: &[f64], allowed: &dyn Fn(usize) -> bool| {
             let worth = |(action, row): (usize, &Row)| {
                 if allowed(action) { row.worth(point, values, 1.0) } else { f64::MIN }
@@ -335,16 +371,14 @@ impl<'a> Upper<'a> {
 
     fn count_visits(&mut self, policy: &[usize]) {
         let start = self.problem.states;
-        let mut arrivals =
-            vec![Row { reward: 0.0, next: Sparse::new(), nearest: Vec::new() }; self.len()];
-        arrivals[start].reward = 1.0;
+        let mut arrivals = vec![Sparse::new(); self.len()];
         let (mut reached, mut open) = (vec![false; self.len()], vec![start]);
         reached[start] = true;
         while let Some(point) = open.pop() {
             for &(next, weight) in
                 self.rows[point][policy[point]].next.iter().filter(|(_, weight)| *weight > 0.0)
             {
-                arrivals[next].next.push((point, weight));
+                arrivals[next].push((point, weight));
                 if !std::mem::replace(&mut reached[next], true) {
                     open.push(next);
                 }
@@ -353,10 +387,9 @@ impl<'a> Upper<'a> {
         let mut visits: Vec<f64> =
             self.visits.iter().zip(&reached).map(|(v, &r)| if r { *v } else { 0.0 }).collect();
         settle(&mut visits, 1e-6, |visits, scale| {
-            arrivals
-                .iter()
-                .enumerate()
-                .for_each(|(point, row)| visits[point] = row.worth(point, visits, scale));
+            arrivals.iter().enumerate().for_each(|(point, row)| {
+                visits[point] = without_loop(point, row, scale * f64::from(point == start), visits)
+            });
         });
         let least = 1e-10 * visits.iter().map(|visits| visits.max(0.0)).sum::<f64>();
         self.visits =

@@ -5,14 +5,13 @@ use rayon::prelude::*;
 use super::staged::Staged;
 use crate::policy::{Outlook, VectorSet};
 use crate::solve::effort::Effort;
-use crate::solve::lower::SHARE_OF_LOSS;
+use crate::solve::lower::{MOST_CORNERS, SHARE_OF_LOSS};
 use crate::sparse::{Sparse, dot};
 
 /// Values change slowly from stage to stage, so between looks at every belief only the useful ones are backed up.
 const FULL_PASS_EVERY: usize = 32;
 /// How many actions that take no time may follow each other.
 const MOST_INSTANTS: usize = 6;
-const MOST_CORNERS: usize = 64;
 
 /// The plans with one number of steps left.
 #[derive(Clone)]

@@ -96,13 +96,5 @@ fn search(
         }
         upper_share = upper.refine(&stages, effort);
         high = high.min(upper.at_start());
-        if std::env::var("DBG").is_ok() {
-            eprintln!(
-                "{:.3} {} {high} share {upper_share} pts {} finest {finest}",
-                effort.started.elapsed().as_secs_f64(),
-                stages.at_start(problem),
-                upper.len()
-            );
-        }
     }
 }
