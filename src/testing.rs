@@ -10,6 +10,8 @@ use crate::solve::{SolveOptions, solve};
 
 pub(crate) const FILTER: &str = include_str!("../config/models/rapid-gravity-filter.toml");
 pub(crate) const INSPECTED: &str = include_str!("../config/models/inspected-component.toml");
+pub(crate) const LIMITED: &str = include_str!("../config/models/limited-repairs.toml");
+pub(crate) const SYSTEM: &str = include_str!("../config/models/five-components.toml");
 pub(crate) const MOTOR: &str = include_str!("../tests/fixtures/motor.toml");
 
 pub(crate) fn model(source: &str) -> Arc<Model> {

@@ -3,11 +3,17 @@
 const LANES: usize = 8;
 
 /// Vectors of one length, stored in blocks of `LANES`: within a block, one state's entries are adjacent.
-#[derive(Debug, Clone, Default)]
+#[derive(Clone, Default)]
 pub(crate) struct VectorSet {
     states: usize,
     count: usize,
     blocks: Vec<[f64; LANES]>,
+}
+
+impl std::fmt::Debug for VectorSet {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} vectors", self.count)
+    }
 }
 
 impl VectorSet {
