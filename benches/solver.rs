@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
-const PROBLEMS: [&str; 6] = ["network", "hallway", "hallway2", "TagAvoid", "machine", "fatigue-morato"];
+const PROBLEMS: [&str; 6] =
+    ["network", "hallway", "hallway2", "TagAvoid", "machine", "fatigue-morato"];
 const RUNS: usize = 3;
 
 struct Run {
@@ -20,10 +21,17 @@ struct Run {
 
 fn run(command: &mut Command, scratch: &Path) -> Result<Run> {
     let (log, started, mut peak_mib) = (scratch.join("output"), Instant::now(), 0.0);
-    let mut child = command.stdout(std::fs::File::create(&log)?).stderr(Stdio::inherit()).spawn().with_context(|| format!("{command:?}"))?;
+    let mut child = command
+        .stdout(std::fs::File::create(&log)?)
+        .stderr(Stdio::inherit())
+        .spawn()
+        .with_context(|| format!("{command:?}"))?;
     let status = loop {
-        let memory = std::fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap_or_default();
-        let kib = memory.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim_end_matches("kB").trim().parse::<f64>().ok());
+        let memory =
+            std::fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap_or_default();
+        let kib = memory.lines().find_map(|line| {
+            line.strip_prefix("VmHWM:")?.trim_end_matches("kB").trim().parse::<f64>().ok()
+        });
         peak_mib = kib.map_or(peak_mib, |kib| kib / 1024.0);
         match child.try_wait()? {
             Some(status) => break status,
@@ -31,7 +39,11 @@ fn run(command: &mut Command, scratch: &Path) -> Result<Run> {
         }
     };
     ensure!(status.success(), "{command:?} failed");
-    Ok(Run { seconds: started.elapsed().as_secs_f64(), output: std::fs::read_to_string(log)?, peak_mib })
+    Ok(Run {
+        seconds: started.elapsed().as_secs_f64(),
+        output: std::fs::read_to_string(log)?,
+        peak_mib,
+    })
 }
 
 /// The median of a few whole runs, from reading the model to writing the policy, each of which must reach `gap`.
@@ -40,8 +52,22 @@ fn ours(model: &Path, gap: f64, threads: usize, scratch: &Path) -> Result<Run> {
     for _ in 0..RUNS {
         let mut command = Command::new(env!("CARGO_BIN_EXE_wearwatch"));
         command.arg("solve").arg(model).arg("-o").arg(scratch.join("policy.json"));
-        let done = run(command.args(["--json", "--precision", &gap.to_string(), "--threads", &threads.to_string()]), scratch)?;
-        ensure!(done.output.contains("\"stop\":\"precision\""), "{}: {}", model.display(), done.output);
+        let done = run(
+            command.args([
+                "--json",
+                "--precision",
+                &gap.to_string(),
+                "--threads",
+                &threads.to_string(),
+            ]),
+            scratch,
+        )?;
+        ensure!(
+            done.output.contains("\"stop\":\"precision\""),
+            "{}: {}",
+            model.display(),
+            done.output
+        );
         runs.push(done);
     }
     runs.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
@@ -50,7 +76,13 @@ fn ours(model: &Path, gap: f64, threads: usize, scratch: &Path) -> Result<Run> {
 
 /// SARSOP's last gap, and the time on its own clock at which it first had it.
 fn sarsop_result(output: &str) -> Option<(f64, f64)> {
-    let numbers = |line: &str| line.split_whitespace().map(str::parse).collect::<Result<Vec<f64>, _>>().ok().filter(|row| row.len() == 8);
+    let numbers = |line: &str| {
+        line.split_whitespace()
+            .map(str::parse)
+            .collect::<Result<Vec<f64>, _>>()
+            .ok()
+            .filter(|row| row.len() == 8)
+    };
     let rows: Vec<Vec<f64>> = output.lines().filter_map(numbers).collect();
     let gap = rows.last()?[5];
     Some((gap, rows.iter().find(|row| row[5] <= gap)?[0]))
@@ -60,26 +92,41 @@ fn main() -> Result<()> {
     let scratch = tempfile::tempdir()?;
     println!("To a gap of 0.05%, on one thread:");
     for name in ["rapid-gravity-filter", "rapid-gravity-filter-3y"] {
-        let model = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("config/models/{name}.toml"));
-        println!("  {name:24} {:.3} s", ours(&model, 0.0005 * 46_340.0, 1, scratch.path())?.seconds);
+        let model =
+            Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("config/models/{name}.toml"));
+        println!(
+            "  {name:24} {:.3} s",
+            ours(&model, 0.0005 * 46_340.0, 1, scratch.path())?.seconds
+        );
     }
 
-    let (Some(pomdpsol), Some(folder)) = (std::env::var_os("POMDPSOL"), std::env::var_os("POMDP_FILES")) else {
+    let (Some(pomdpsol), Some(folder)) =
+        (std::env::var_os("POMDPSOL"), std::env::var_os("POMDP_FILES"))
+    else {
         println!("\nSARSOP was not raced: set POMDPSOL and POMDP_FILES.");
         return Ok(());
     };
-    println!("\n{:15} {:>9} {:>9} {:>9} {:>7} {:>10} {:>9}", "", "gap", "SARSOP s", "ours s", "ratio", "SARSOP MiB", "ours MiB");
+    println!(
+        "\n{:15} {:>9} {:>9} {:>9} {:>7} {:>10} {:>9}",
+        "", "gap", "SARSOP s", "ours s", "ratio", "SARSOP MiB", "ours MiB"
+    );
     let mut log_ratios = 0.0;
     for name in PROBLEMS {
         let model = Path::new(&folder).join(format!("{name}.pomdp"));
         let mut command = Command::new(&pomdpsol);
-        command.arg(&model).args(["--timeout", "10", "--precision", "0.001", "--output"]).arg(scratch.path().join("out.policy"));
+        command
+            .arg(&model)
+            .args(["--timeout", "10", "--precision", "0.001", "--output"])
+            .arg(scratch.path().join("out.policy"));
         let theirs = run(&mut command, scratch.path())?;
         let (gap, seconds) = sarsop_result(&theirs.output).context("SARSOP printed no bounds")?;
         let own = ours(&model, gap, 1, scratch.path())?;
         let ratio = seconds / own.seconds;
         log_ratios += ratio.ln();
-        println!("{name:15} {gap:9.4} {seconds:9.2} {:9.3} {ratio:7.1} {:10.1} {:9.1}", own.seconds, theirs.peak_mib, own.peak_mib);
+        println!(
+            "{name:15} {gap:9.4} {seconds:9.2} {:9.3} {ratio:7.1} {:10.1} {:9.1}",
+            own.seconds, theirs.peak_mib, own.peak_mib
+        );
     }
     println!("Geometric mean of the ratios: {:.1}", (log_ratios / PROBLEMS.len() as f64).exp());
     Ok(())

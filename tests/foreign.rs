@@ -19,31 +19,81 @@ fn a_policy_in_any_format_advises_and_replays_alike() {
     let folder = Folder::new();
     let model = folder.write("TIGER.POMDP", TIGER);
     assert!((lower(&[&model, "-o", &folder.path("p.json")]) - 19.3714).abs() < 5e-4);
-    succeeds(&["convert", &model, "--policy", &folder.path("p.json"), "-o", &folder.path("p.alpha")]);
-    succeeds(&["convert", &model, "--policy", &folder.path("p.alpha"), "-o", &folder.path("p.policy")]);
-    let history = folder.write("h.csv", "asset,time,observation,event\nt,1,left,\nt,2,left,open-right\nt,3,left,\n");
-    let outputs = ["p.json", "p.alpha", "p.policy"].map(|name| json_lines(&["replay", &model, &history, "--policy", &folder.path(name)]));
+    succeeds(&[
+        "convert",
+        &model,
+        "--policy",
+        &folder.path("p.json"),
+        "-o",
+        &folder.path("p.alpha"),
+    ]);
+    succeeds(&[
+        "convert",
+        &model,
+        "--policy",
+        &folder.path("p.alpha"),
+        "-o",
+        &folder.path("p.policy"),
+    ]);
+    let history = folder.write(
+        "h.csv",
+        "asset,time,observation,event\nt,1,left,\nt,2,left,open-right\nt,3,left,\n",
+    );
+    let outputs = ["p.json", "p.alpha", "p.policy"]
+        .map(|name| json_lines(&["replay", &model, &history, "--policy", &folder.path(name)]));
     assert!(outputs[0] == outputs[1] && outputs[0] == outputs[2]);
     // After a door is opened, what is heard says nothing.
-    assert_eq!((&outputs[0][1]["action"], &outputs[0][2]["belief"]["left"]), (&"open-right".into(), &0.5.into()));
+    assert_eq!(
+        (&outputs[0][1]["action"], &outputs[0][2]["belief"]["left"]),
+        (&"open-right".into(), &0.5.into())
+    );
 
     let sparse = "<Policy><AlphaVector vectorLength=\"2\"><SparseVector action=\"2\"><Entry>0 7.5</Entry></SparseVector></AlphaVector></Policy>";
-    let advice = &json_lines(&["advise", &model, "--policy", &folder.write("s.policy", sparse), "--belief", "left"])[0];
+    let advice = &json_lines(&[
+        "advise",
+        &model,
+        "--policy",
+        &folder.write("s.policy", sparse),
+        "--belief",
+        "left",
+    ])[0];
     assert_eq!(advice["action_values"], serde_json::json!({"open-right": 7.5}));
-    assert!(fails(&["advise", &model, "--policy", &folder.write("bad.alpha", "0\n1 2 3\n")]).contains("line 2: this vector has 3 values"));
+    assert!(
+        fails(&["advise", &model, "--policy", &folder.write("bad.alpha", "0\n1 2 3\n")])
+            .contains("line 2: this vector has 3 values")
+    );
 }
 
 #[test]
 fn a_discount_of_one_asks_for_a_horizon_or_the_average() {
     let folder = Folder::new();
-    let (model, policy) = (folder.write("t.pomdp", TIGER.replace("0.95", "1")), folder.path("p.json"));
+    let (model, policy) =
+        (folder.write("t.pomdp", TIGER.replace("0.95", "1")), folder.path("p.json"));
     let refusal = fails(&["solve", &model, "-o", &policy]);
     assert!(refusal.contains("--horizon") && refusal.contains("--average"), "{refusal}");
     assert!((lower(&[&model, "-o", &policy, "--average"]) - 1.0838).abs() < 1e-3);
     assert!((lower(&[&model, "-o", &policy, "--horizon", "3"]) - 2.72).abs() < 1e-6);
-    let advice = |left: &str| json_lines(&["advise", &model, "--policy", &policy, "--belief", "0.95,0.05", "--time-left", left]).remove(0);
-    assert_eq!((&advice("1")["action"], &advice("0")["value"]), (&"open-right".into(), &0.0.into()));
-    assert!(fails(&["convert", &model, "--policy", &policy, "-o", &folder.path("p.alpha")]).contains("finite horizon"));
+    let advice = |left: &str| {
+        json_lines(&[
+            "advise",
+            &model,
+            "--policy",
+            &policy,
+            "--belief",
+            "0.95,0.05",
+            "--time-left",
+            left,
+        ])
+        .remove(0)
+    };
+    assert_eq!(
+        (&advice("1")["action"], &advice("0")["value"]),
+        (&"open-right".into(), &0.0.into())
+    );
+    assert!(
+        fails(&["convert", &model, "--policy", &policy, "-o", &folder.path("p.alpha")])
+            .contains("finite horizon")
+    );
 }
 
 #[test]
@@ -53,11 +103,20 @@ fn a_model_written_as_a_pomdp_has_the_same_value_and_its_policy_comes_back() {
         let (model, plain) = (format!("config/models/{name}.toml"), folder.path("m.pomdp"));
         succeeds(&["convert", &model, "-o", &plain, "--resolution", "8"]);
         let own = lower(&[&model, "-o", &folder.path("p.json"), "--resolution", "8"]);
-        assert!((lower(&[&plain, "-o", &folder.path("p.alpha")]) / own - 1.0).abs() < 3e-5, "{name}");
-        let value = json_lines(&["advise", &model, "--policy", &folder.path("p.alpha")])[0]["value"].as_f64().expect("a number");
+        assert!(
+            (lower(&[&plain, "-o", &folder.path("p.alpha")]) / own - 1.0).abs() < 3e-5,
+            "{name}"
+        );
+        let value =
+            json_lines(&["advise", &model, "--policy", &folder.path("p.alpha")])[0]["value"]
+                .as_f64()
+                .expect("a number");
         assert!((value / own - 1.0).abs() < 3e-5, "{name}");
     }
-    assert!(fails(&["convert", "config/models/limited-repairs.toml", "-o", &folder.path("m.pomdp")]).contains("`inspect`"));
+    assert!(
+        fails(&["convert", "config/models/limited-repairs.toml", "-o", &folder.path("m.pomdp")])
+            .contains("`inspect`")
+    );
 }
 
 #[test]
@@ -65,33 +124,75 @@ fn the_status_counts_repairs_and_says_when_the_next_inspection_is_due() {
     let folder = Folder::new();
     let rows = "u,2024-01-01,,state-1\nu,2024-01-14,,inspect\nu,2024-01-14,state-4,\nu,2024-01-15,state-2,repair\n\
                 u,2024-01-16,,repairs:8\nu,2024-01-17,,failed\nu,2024-01-18,,replace\n";
-    let statuses = json_lines(&["replay", "config/models/limited-repairs.toml", &folder.write("h.csv", format!("asset,time,finding,event\n{rows}"))]);
-    assert_eq!(statuses[0]["next_due"], serde_json::json!({"action": "inspect", "time": "2024-01-14T00:00:00Z"}));
-    assert_eq!((&statuses[2]["action"], &statuses[3]["belief"]["state-2"]), (&"repair".into(), &1.0.into()));
-    assert!(statuses.iter().map(|status| &status["repairs"]).eq([0, 0, 0, 1, 8, 8, 0].map(serde_json::Value::from).iter()));
+    let statuses = json_lines(&[
+        "replay",
+        "config/models/limited-repairs.toml",
+        &folder.write("h.csv", format!("asset,time,finding,event\n{rows}")),
+    ]);
+    assert_eq!(
+        statuses[0]["next_due"],
+        serde_json::json!({"action": "inspect", "time": "2024-01-14T00:00:00Z"})
+    );
+    assert_eq!(
+        (&statuses[2]["action"], &statuses[3]["belief"]["state-2"]),
+        (&"repair".into(), &1.0.into())
+    );
+    assert!(
+        statuses
+            .iter()
+            .map(|status| &status["repairs"])
+            .eq([0, 0, 0, 1, 8, 8, 0].map(serde_json::Value::from).iter())
+    );
 }
 
 #[test]
 fn a_system_is_replayed_from_its_components_readings() {
     let folder = Folder::new();
     let rows = "asset,time,c1,c2,c3,c4,c5,event\ns,2020-01-01,intact,intact,intact,intact,intact,\ns,2021-01-01,intact,intact,intact,intact,major,\n";
-    let statuses = json_lines(&["replay", "config/models/five-components.toml", &folder.write("h.csv", rows)]);
-    assert_eq!((&statuses[1]["action"], &statuses[1]["components"]["c5"]["major"]), (&"repair:c5".into(), &1.0.into()));
+    let statuses =
+        json_lines(&["replay", "config/models/five-components.toml", &folder.write("h.csv", rows)]);
+    assert_eq!(
+        (&statuses[1]["action"], &statuses[1]["components"]["c5"]["major"]),
+        (&"repair:c5".into(), &1.0.into())
+    );
 }
 
 #[test]
 fn under_a_finite_horizon_the_advice_follows_the_end_date() {
     let folder = Folder::new();
     let history = folder.write("h.csv", "asset,time,turbidity_ratio,event\nf,2024-01-01,,awful\nf,2024-04-05,,awful\nf,2024-05-01,,awful\n");
-    let statuses = json_lines(&["replay", "config/models/rapid-gravity-filter-3y.toml", &history, "--horizon", "120", "--end", "2024-04-10"]);
-    let seen: Vec<_> = statuses.iter().map(|status| (status["time_left"].as_f64(), status["action"].as_str())).collect();
-    assert_eq!(seen, [(Some(100.0), Some("replace")), (Some(5.0), Some("dose-chemicals")), (Some(0.0), Some("do-nothing"))]);
+    let statuses = json_lines(&[
+        "replay",
+        "config/models/rapid-gravity-filter-3y.toml",
+        &history,
+        "--horizon",
+        "120",
+        "--end",
+        "2024-04-10",
+    ]);
+    let seen: Vec<_> = statuses
+        .iter()
+        .map(|status| (status["time_left"].as_f64(), status["action"].as_str()))
+        .collect();
+    assert_eq!(
+        seen,
+        [
+            (Some(100.0), Some("replace")),
+            (Some(5.0), Some("dose-chemicals")),
+            (Some(0.0), Some("do-nothing"))
+        ]
+    );
 }
 
 #[test]
 fn a_system_past_the_limits_is_refused_at_once() {
     let folder = Folder::new();
-    let source = std::fs::read_to_string(common::project_file("config/models/five-components.toml")).expect("it is shipped");
-    let model = folder.write("m.toml", source.replace("names = [", "names = ['a', 'b', 'c', 'd', 'e', 'f', 'g', 'h', "));
+    let source =
+        std::fs::read_to_string(common::project_file("config/models/five-components.toml"))
+            .expect("it is shipped");
+    let model = folder.write(
+        "m.toml",
+        source.replace("names = [", "names = ['a', 'b', 'c', 'd', 'e', 'f', 'g', 'h', "),
+    );
     assert!(fails(&["solve", &model, "-o", &folder.path("p.json")]).contains("the limits are"));
 }

@@ -6,32 +6,20 @@ use std::collections::HashMap;
 
 use rayon::prelude::*;
 
+use super::controller::{Plan, evaluate};
 use super::effort::Effort;
 use super::problem::Problem;
 use super::step::{Step, UNLIKELY};
-use crate::linear::{largest, settle};
 use crate::policy::VectorSet;
 use crate::sparse::{Sparse, dot, key, total};
 
 /// How closely the value of an action that is not advised is kept, as a share of what it loses.
 pub(super) const SHARE_OF_LOSS: f64 = 0.01;
 
-/// Up to this many states, each is a site from the beginning.
-pub(super) const MOST_CORNERS: usize = 32;
 /// Backups see the plans of earlier batches, and run side by side within one.
 const BATCH: usize = 16;
 /// A controller is evaluated only if one sweep over it is no dearer than this.
 const MOST_CONTROLLER_WORK: f64 = 1e5;
-
-#[derive(Clone)]
-struct Plan {
-    action: usize,
-    values: Vec<f64>,
-    /// For each result of the action, the plan that follows. When that one is pruned, its replacement.
-    links: Vec<u32>,
-    /// A site where this plan is the best.
-    site: usize,
-}
 
 /// A belief at which the bound is kept good.
 #[derive(Clone)]
@@ -113,7 +101,7 @@ impl<'a> Lower<'a> {
             fallbacks: Vec::new(),
         };
         lower.add_site(Site { belief: problem.start.clone(), visits: 1.0 });
-        for state in (0..problem.states).filter(|_| problem.states <= MOST_CORNERS) {
+        for state in (0..problem.states).filter(|_| problem.is_small) {
             lower.add_site(Site { belief: vec![(state, 1.0)], visits: 0.0 });
         }
         // The other plans may be of no use at `start`, but something must serve wherever a backup looks.
@@ -350,36 +338,4 @@ impl<'a> Lower<'a> {
         };
         (0..self.problem.steps.len()).into_par_iter().map(for_action).collect()
     }
-}
-
-/// Gives the plans the values of the controller that their links form, less whatever error is left.
-/// False, with nothing changed, if that error is unknown.
-fn evaluate(problem: &Problem, plans: &mut [Plan], tolerance: f64, effort: &Effort<'_>) -> bool {
-    let states = problem.states;
-    let mut all: Vec<f64> = plans.iter().flat_map(|plan| plan.values.iter().copied()).collect();
-    let (mut values, mut mixed) = (vec![0.0; states], vec![0.0; states]);
-    let tolerance = (tolerance / problem.horizon).max(2e-15 * largest(&all));
-    let work: usize = plans.iter().map(|plan| 4 * problem.steps[plan.action].sweep_work()).sum();
-    let residual = settle(&mut all, tolerance, |all, reward_scale| {
-        effort.spend(work);
-        for (index, plan) in plans.iter().enumerate() {
-            let step = &problem.steps[plan.action];
-            values
-                .iter_mut()
-                .zip(&step.reward)
-                .for_each(|(value, reward)| *value = reward_scale * reward);
-            step.add_continuation(
-                &plan.links,
-                |_, plan, state| all[plan * states + state],
-                &mut mixed,
-                &mut values,
-            );
-            all[index * states..][..states].copy_from_slice(&values);
-        }
-    });
-    let Some(error) = problem.error_bound(residual) else { return false };
-    for (plan, values) in plans.iter_mut().zip(all.chunks(states)) {
-        plan.values.iter_mut().zip(values).for_each(|(old, new)| *old = new - error);
-    }
-    true
 }

@@ -4,6 +4,7 @@
 //! merged in a fixed order, so the number of threads does not change the result.
 
 mod cells;
+mod controller;
 mod effort;
 mod explore;
 mod export;

@@ -5,7 +5,11 @@ use super::step::Step;
 use crate::model::Model;
 use crate::sparse::{Sparse, sparse};
 
+/// Up to this many named states, the lower bound looks after each of them from the beginning.
+pub(super) const FEW_STATES: usize = 32;
+
 pub(super) struct Problem {
+    pub(super) is_small: bool,
     pub(super) states: usize,
     pub(super) start: Sparse,
     pub(super) steps: Vec<Step>,
@@ -30,6 +34,7 @@ impl Problem {
             .zip(&model.actions)
             .for_each(|(step, action)| step.forbid(&action.allowed, worst));
         Self {
+            is_small: model.states.len() <= FEW_STATES,
             states: model.size(),
             start: sparse(&model.start),
             steps,

@@ -2,8 +2,8 @@
 
 use super::effort::Effort;
 use super::explore::Explorer;
-use super::lower::{Lower, MOST_CORNERS, Site, Tolerance};
-use super::problem::Problem;
+use super::lower::{Lower, Site, Tolerance};
+use super::problem::{FEW_STATES, Problem};
 use super::trials::Trials;
 use super::upper::Upper;
 use super::{Found, Stop};
@@ -84,7 +84,7 @@ impl Search<'_> {
     /// Fresh beliefs from wherever the daemon can go; fewer for a large model, where each is dear.
     fn probes(&mut self) -> Vec<Sparse> {
         let count =
-            (PROBES_PER_ROUND * MOST_CORNERS / self.problem.states).clamp(1, PROBES_PER_ROUND);
+            (PROBES_PER_ROUND * FEW_STATES / self.problem.states).clamp(1, PROBES_PER_ROUND);
         self.explorer.beliefs(count, &|belief| self.lower.action(belief))
     }
 
@@ -97,7 +97,7 @@ impl Search<'_> {
         let [low, high] = self.bounds();
         let matters = |&(belief, visits): &(&Sparse, f64)| {
             // The corners of a large model are many, and only the upper bound's fiction goes there.
-            let real = belief.len() > 1 || self.problem.states <= MOST_CORNERS;
+            let real = belief.len() > 1 || self.problem.is_small;
             real && visits * (high - low) > 10.0 * tolerance.share && !self.lower.is_site(belief)
         };
         let visited = self

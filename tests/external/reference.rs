@@ -98,17 +98,39 @@ fn bearings_are_the_same_live_and_replayed() {
 
 #[test]
 fn every_pomdp_file_loads_and_its_bounds_meet_the_reference() {
-    let (folder, bounds) = (Folder::new(), std::fs::read_to_string(shared("data/pomdp/bounds.tsv")).unwrap());
-    for file in std::fs::read_dir(shared("data/pomdp")).unwrap().map(|entry| entry.unwrap().path()) {
+    let (folder, bounds) =
+        (Folder::new(), std::fs::read_to_string(shared("data/pomdp/bounds.tsv")).unwrap());
+    for file in std::fs::read_dir(shared("data/pomdp")).unwrap().map(|entry| entry.unwrap().path())
+    {
         let name = file.file_name().unwrap().to_str().unwrap();
-        let solve = ["solve", file.to_str().unwrap(), "-o", &folder.path("p.json"), "--timeout", "1", "--precision", "0.001"];
-        match bounds.lines().map(|line| line.split('\t').collect::<Vec<_>>()).find(|row| row[0] == name) {
+        let solve = [
+            "solve",
+            file.to_str().unwrap(),
+            "-o",
+            &folder.path("p.json"),
+            "--timeout",
+            "1",
+            "--precision",
+            "0.001",
+        ];
+        match bounds
+            .lines()
+            .map(|line| line.split('\t').collect::<Vec<_>>())
+            .find(|row| row[0] == name)
+        {
             Some(row) => {
-                let (solved, [lower, upper]) = (&json_lines(&solve)[0], [1, 2].map(|at| row[at].parse::<f64>().unwrap()));
+                let (solved, [lower, upper]) =
+                    (&json_lines(&solve)[0], [1, 2].map(|at| row[at].parse::<f64>().unwrap()));
                 let slack = 1e-5 * lower.abs().max(1.0);
-                assert!(solved["lower"].as_f64() <= Some(upper + slack) && solved["upper"].as_f64() >= Some(lower - slack), "{name}: {solved}");
+                assert!(
+                    solved["lower"].as_f64() <= Some(upper + slack)
+                        && solved["upper"].as_f64() >= Some(lower - slack),
+                    "{name}: {solved}"
+                );
             }
-            None if name.ends_with(".pomdp") => drop(succeeds(&[&solve[..], &["--horizon", "5"]].concat())),
+            None if name.ends_with(".pomdp") => {
+                drop(succeeds(&[&solve[..], &["--horizon", "5"]].concat()))
+            }
             None => assert_eq!(name, "bounds.tsv"),
         }
     }
@@ -123,8 +145,14 @@ fn other_solvers_policies_give_their_own_values() {
         ("cheese", "cheese.policy", 3.4853),
         ("bridge-repair-95-cost", "bridge-repair-95-cost.alpha", -5705.39),
     ] {
-        let files = [shared(&format!("data/pomdp/{model}.pomdp")), shared(&format!("data/policies/{policy}"))];
+        let files = [
+            shared(&format!("data/pomdp/{model}.pomdp")),
+            shared(&format!("data/policies/{policy}")),
+        ];
         let advice = &json_lines(&["advise", &files[0], "--policy", &files[1]])[0];
-        assert!((advice["value"].as_f64().unwrap() / value - 1.0).abs() < 1e-4, "{policy}: {advice}");
+        assert!(
+            (advice["value"].as_f64().unwrap() / value - 1.0).abs() < 1e-4,
+            "{policy}: {advice}"
+        );
     }
 }

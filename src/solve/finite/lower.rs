@@ -5,7 +5,8 @@ use rayon::prelude::*;
 use super::staged::Staged;
 use crate::policy::{Outlook, VectorSet};
 use crate::solve::effort::Effort;
-use crate::solve::lower::{MOST_CORNERS, SHARE_OF_LOSS};
+use crate::solve::lower::SHARE_OF_LOSS;
+use crate::solve::problem::FEW_STATES;
 use crate::sparse::{Sparse, dot};
 
 /// Values change slowly from stage to stage, so between looks at every belief only the useful ones are backed up.
@@ -112,7 +113,7 @@ impl Stages {
     ) -> Option<Self> {
         let corners = (0..problem.model.size())
             .map(|state| vec![(state, 1.0)])
-            .filter(|_| problem.model.size() <= MOST_CORNERS);
+            .filter(|_| problem.model.states.len() <= FEW_STATES);
         let beliefs: Vec<Sparse> = [problem.start.clone()]
             .into_iter()
             .chain(corners)

@@ -65,7 +65,7 @@ fn search(
     effort: &Effort<'_>,
 ) -> (Stages, f64, Stop) {
     let (mut upper, mut gaps, mut upper_share) = (Upper::new(problem), Vec::new(), 0.0);
-    let (mut high, mut finest) = (upper.at_start(), f64::INFINITY);
+    let (mut high, mut finest, mut points_at_last_pass) = (upper.at_start(), f64::INFINITY, 0);
     loop {
         let low = stages.at_start(problem);
         let target = effort.target(DEFAULT_SHARE, [low, high], upper.spread());
@@ -78,13 +78,20 @@ fn search(
         } else if let Some(stop) = ending {
             return (stages, high, stop);
         }
-        if upper_share < 0.3 * (high - low) || high - low <= target {
+        let grown = upper.len() >= 4 * points_at_last_pass;
+        if upper_share < 0.3 * (high - low)
+            || high - low <= target
+            || grown && high - low > 100.0 * target
+        {
+            // The first gap says only how poor idling is.
             let aim = if finest.is_finite() {
-                target.max((high - low) / 16.0).min(finest)
+                finest.min((high - low) / 16.0)
             } else {
-                target.max(1e-3 * high.abs().min(high - low))
-            };
+                1e-3 * high.abs().min(high - low)
+            }
+            .max(target);
             let aim = if high - low <= target { target } else { aim };
+            points_at_last_pass = upper.len();
             let beliefs: Vec<&Sparse> = upper.visited().chain(probes).collect();
             // A finer pass may be a little worse at `start` and still be the better policy.
             if let Some(better) = Stages::point_based(problem, &beliefs, aim, effort)

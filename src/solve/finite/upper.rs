@@ -10,14 +10,25 @@ use super::staged::Staged;
 use crate::solve::effort::Effort;
 use crate::solve::hull::{Hull, Points};
 use crate::solve::step::{NEGLIGIBLE_SHARE, spread};
-use crate::sparse::{Sparse, dot, key, summed, tidied};
+use crate::sparse::{Sparse, dot, key, summed, tidied, total};
 
-/// How one action is used at one point by the best policy.
-#[derive(Clone, Copy, Default)]
-struct Use {
-    visits: f64,
-    /// The stage with the most visits, and those.
-    busiest: (usize, f64),
+/// What a mixture gives away, the belief that it stands for, and a stage at which that is met.
+type Lead = (f64, Sparse, usize);
+
+/// An action to mix at a point: (point, action, visits, the stages to judge by).
+type Job = (usize, usize, f64, Vec<usize>);
+
+/// A few stages that stand for all those at which an action is used, given its visits by stage.
+fn typical_stages(visits: &Sparse) -> Vec<usize> {
+    const MOST: usize = 4;
+    let (share, mut so_far) = (total(visits) / MOST as f64, 0.0);
+    let mut stages = Vec::new();
+    for &(stage, visits) in visits {
+        so_far += visits;
+        stages.resize(stages.len().max((so_far / share + 0.5) as usize), stage);
+    }
+    stages.dedup();
+    stages
 }
 
 pub(super) struct Upper<'a> {
@@ -30,8 +41,10 @@ pub(super) struct Upper<'a> {
     /// By the steps left and the point.
     values: Vec<Vec<f64>>,
     choices: Vec<Vec<u16>>,
-    /// By point and action.
-    uses: Vec<Vec<Use>>,
+    /// By point and action: (steps left, discounted visits) under the best policy.
+    uses: Vec<Vec<Sparse>>,
+    /// A convex term, small beside the gap, for choosing among mixtures.
+    bend: f64,
 }
 
 impl<'a> Upper<'a> {
@@ -46,6 +59,7 @@ impl<'a> Upper<'a> {
             values,
             choices,
             uses,
+            bend: 0.0,
         };
         (0..states)
             .map(|state| vec![(state, 1.0)])
@@ -74,7 +88,7 @@ impl<'a> Upper<'a> {
             .beliefs()
             .iter()
             .zip(&self.uses)
-            .filter(|(_, uses)| uses.iter().any(|u| u.visits > 0.0))
+            .filter(|(_, uses)| uses.iter().any(|u| !u.is_empty()))
             .map(|(belief, _)| belief)
     }
 
@@ -92,16 +106,30 @@ impl<'a> Upper<'a> {
 
     /// Adds points where mixtures give away most, and mixes anew. Returns what the mixtures gave away before.
     pub(super) fn refine(&mut self, lower: &Stages, effort: &Effort<'_>) -> f64 {
-        let (given_away, mut leads) = self.remix(lower, effort);
+        let visits: f64 = self.uses.iter().flatten().map(|visits| total(visits)).sum();
+        self.bend =
+            0.1 * (self.at_start() - lower.at_start(self.problem)).max(0.0) / visits.max(1.0);
+        let used = |point: usize| {
+            let used = self.uses[point].iter().enumerate().filter(|(_, visits)| !visits.is_empty());
+            used.map(move |(action, visits)| (point, action, total(visits), typical_stages(visits)))
+        };
+        let (given_away, mut leads) =
+            self.remix((0..self.len()).flat_map(used).collect(), lower, effort);
         leads.sort_by(|a, b| b.0.total_cmp(&a.0));
-        let before = self.len();
-        for (_, belief) in leads {
-            if self.len() - before < 8 + (before - self.problem.model.size()) / 2
-                && !self.known.contains(&key(&belief))
-            {
+        let (before, mut jobs) = (self.len(), Vec::new());
+        let quota = 8 + self.visited().filter(|belief| belief.len() > 1).count() / 2;
+        for (_, belief, stage) in leads {
+            if self.len() - before < quota && !self.known.contains(&key(&belief)) {
+                jobs.extend(
+                    (0..self.problem.steps.len())
+                        .map(|action| (self.len(), action, 0.0, vec![stage])),
+                );
                 self.add(belief);
             }
         }
+        // Until its own actions are mixed, a new point is worth too much to be of use.
+        self.values.iter_mut().for_each(|values| values.resize(self.rows.len(), f64::INFINITY));
+        self.remix(jobs, lower, effort);
         self.evaluate();
         effort.spend(
             8 * self.problem.grid.steps
@@ -110,96 +138,89 @@ impl<'a> Upper<'a> {
         given_away
     }
 
-    /// Each used action of each point is mixed for its busiest stage. A point that is not used yet follows the lower bound.
-    fn remix(&mut self, lower: &Stages, effort: &Effort<'_>) -> (f64, Vec<(f64, Sparse)>) {
-        let typical = self
-            .uses
-            .iter()
-            .flatten()
-            .max_by(|a, b| a.visits.total_cmp(&b.visits))
-            .map_or(1, |used| used.busiest.0);
-        let job = |point: usize| {
-            let used: Vec<_> = self.uses[point]
-                .iter()
-                .enumerate()
-                .filter(|(_, u)| u.visits > 0.0)
-                .map(|(a, u)| (point, a, *u))
-                .collect();
-            let untried = (
-                point,
-                usize::from(self.choices[typical][point]),
-                Use { visits: 0.0, busiest: (typical, 0.0) },
-            );
-            if used.is_empty() && point > self.problem.model.size() { vec![untried] } else { used }
-        };
-        let jobs: Vec<_> = (0..self.len()).flat_map(job).collect();
-        let mix = |&(point, action, used): &(usize, usize, Use)| {
-            (!effort.out_of_time()).then(|| self.mix(point, action, used, lower, effort))
+    fn remix(&mut self, jobs: Vec<Job>, lower: &Stages, effort: &Effort<'_>) -> (f64, Vec<Lead>) {
+        let mix = |(point, action, _, stages): &Job| {
+            (!effort.out_of_time()).then(|| self.mix(*point, *action, stages, lower, effort))
         };
         let mixed: Vec<_> = jobs.par_iter().map(mix).collect();
         let (mut given_away, mut leads) = (0.0, Vec::new());
-        for (&(point, action, used), (rows, loss, lead)) in
-            jobs.iter().zip(mixed).filter_map(|(job, mixed)| Some((job, mixed?)))
+        for ((point, action, visits, _), (rows, loss, own)) in
+            jobs.into_iter().zip(mixed).filter_map(|(job, mixed)| Some((job, mixed?)))
         {
             self.rows[point][action] = rows;
-            given_away += used.visits * loss;
+            given_away += visits * loss;
             leads.extend(
-                lead.into_iter()
-                    .map(|(loss, belief)| (used.visits * loss, belief))
+                own.into_iter()
+                    .map(|(loss, belief, stage)| (visits * loss, belief, stage))
                     .filter(|lead| lead.0 > 0.0),
             );
         }
         (given_away, leads)
     }
 
-    /// The rows of one action at one point, what they give away, and the beliefs that account for most of that.
+    /// The rows of one action at one point, what they give away at `stages`, and the beliefs that account for most of it.
     fn mix(
         &self,
         point: usize,
         action: usize,
-        used: Use,
+        stages: &[usize],
         lower: &Stages,
         effort: &Effort<'_>,
-    ) -> (Vec<Sparse>, f64, Vec<(f64, Sparse)>) {
+    ) -> (Vec<Sparse>, f64, Vec<Lead>) {
         const LEADS: usize = 3;
-        let step = &self.problem.steps[action];
-        // A branch that the horizon cuts off at this stage may count at another.
-        let stage = |branch: usize| {
-            used.busiest.0.saturating_sub(self.problem.delays[action][branch]).max(1)
-        };
-        let (mut rows, mut given_away, mut leads) =
-            (vec![Sparse::new(); step.branches.len()], 0.0, Vec::<(f64, Sparse)>::new());
-        let (mut current, mut mixture, mut floors) =
-            (None::<(usize, Hull<'_>)>, Sparse::new(), Vec::new());
-        step.each_successor(&self.points.beliefs()[point], |result, weights| {
-            let branch = result / step.sensing.outcomes();
-            if weights.len() == 1 {
-                return rows[branch].extend_from_slice(weights);
-            }
-            if current.take_if(|(mixed, _)| *mixed != branch).is_some() || floors.is_empty() {
-                floors = vec![None; self.len()];
-            }
-            let (_, hull) = current.get_or_insert_with(|| {
-                (branch, Hull::new(&self.points, &self.values[stage(branch)]))
-            });
-            hull.mix(weights, &mut mixture);
-            effort.spend(std::mem::take(&mut hull.work));
-            rows[branch].extend_from_slice(&mixture);
-            let mut floor = |point: usize| {
-                *floors[point].get_or_insert_with(|| {
-                    lower.value(stage(branch), &self.points.beliefs()[point])
-                })
-            };
-            let loss = mixture.iter().map(|&(point, weight)| weight * floor(point)).sum::<f64>()
-                - lower.value(stage(branch), weights);
-            given_away += loss;
-            let rank = leads.partition_point(|lead| lead.0 >= loss);
-            if rank < LEADS {
-                leads.insert(rank, (loss, tidied(weights, NEGLIGIBLE_SHARE)));
-                leads.truncate(LEADS);
-            }
+        let (step, beliefs) = (&self.problem.steps[action], self.points.beliefs());
+        let mut successors = vec![Vec::new(); step.branches.len()];
+        step.each_successor(&beliefs[point], |result, weights| {
+            successors[result / step.sensing.outcomes()].push(weights.to_vec())
         });
-        (rows.into_iter().map(summed).collect(), given_away, leads)
+        let (mut rows, mut given_away, mut leads, mut mixture) =
+            (Vec::new(), 0.0, Vec::<Lead>::new(), Sparse::new());
+        for (successors, delay) in successors.into_iter().zip(&self.problem.delays[action]) {
+            if successors.iter().all(|weights| weights.len() == 1) {
+                rows.push(summed(successors.concat()));
+                continue;
+            }
+            // A branch that the horizon cuts off at these stages may count at others.
+            let mean = |of: &dyn Fn(usize) -> f64| {
+                stages.iter().map(|stage| of(stage.saturating_sub(*delay).max(1))).sum::<f64>()
+                    / stages.len() as f64
+            };
+            // Where the values are flat, a slight bend still prefers the nearest points, which serve all stages best.
+            let bend = |belief: &[(usize, f64)]| {
+                self.bend * belief.iter().map(|(_, p)| p * p).sum::<f64>() / total(belief)
+            };
+            let values: Vec<f64> = (0..self.len())
+                .map(|next| mean(&|stage| self.values[stage][next]) + bend(&beliefs[next]))
+                .collect();
+            let floor =
+                |belief: &[(usize, f64)]| mean(&|stage| lower.value(stage, belief)) + bend(belief);
+            let (mut hull, mut floors, mut row) =
+                (Hull::new(&self.points, &values), vec![None; self.len()], Sparse::new());
+            for weights in successors {
+                hull.mix(&weights, &mut mixture);
+                row.extend_from_slice(&mixture);
+                let mixed = mixture.iter().map(|&(next, weight)| {
+                    weight * *floors[next].get_or_insert_with(|| floor(&beliefs[next]))
+                });
+                let loss = mixed.sum::<f64>() - floor(&weights);
+                given_away += loss;
+                let rank = leads.partition_point(|lead| lead.0 >= loss);
+                if rank < LEADS {
+                    leads.insert(
+                        rank,
+                        (
+                            loss,
+                            tidied(&weights, NEGLIGIBLE_SHARE),
+                            stages[0].saturating_sub(*delay).max(1),
+                        ),
+                    );
+                    leads.truncate(LEADS);
+                }
+            }
+            effort.spend(hull.work + 16 * self.len() * stages.len());
+            rows.push(summed(row));
+        }
+        (rows, given_away, leads)
     }
 
     /// Works backwards for the values, and then forwards for the visits.
@@ -214,7 +235,7 @@ impl<'a> Upper<'a> {
             while self.improve(left, &instant) {}
         }
 
-        self.uses = vec![vec![Use::default(); problem.steps.len()]; points];
+        self.uses = vec![vec![Sparse::new(); problem.steps.len()]; points];
         let mut visits = vec![vec![0.0; points]; problem.grid.steps + 1];
         visits[problem.grid.steps][problem.model.size()] = 1.0;
         for left in (1..=problem.grid.steps).rev() {
@@ -225,15 +246,7 @@ impl<'a> Upper<'a> {
                     let here = std::mem::take(&mut visits[left][point]);
                     if here > 1e-12 {
                         let action = usize::from(self.choices[left][point]);
-                        let used = &mut self.uses[point][action];
-                        *used = Use {
-                            visits: used.visits + here,
-                            busiest: if here > used.busiest.1 {
-                                (left, here)
-                            } else {
-                                used.busiest
-                            },
-                        };
+                        self.uses[point][action].push((left, here));
                         for (row, &delay) in self.rows[point][action]
                             .iter()
                             .zip(&problem.delays[action])

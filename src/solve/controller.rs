@@ -1,0 +1,91 @@
+//! Plans that link to each other form a controller, whose exact value is the solution of a linear system.
+
+use super::effort::Effort;
+use super::problem::Problem;
+use crate::linear::{largest, settle};
+
+#[derive(Clone)]
+pub(super) struct Plan {
+    pub(super) action: usize,
+    pub(super) values: Vec<f64>,
+    /// For each result of the action, the plan that follows. When that one is pruned, its replacement.
+    pub(super) links: Vec<u32>,
+    /// A site where this plan is the best.
+    pub(super) site: usize,
+}
+
+/// Gives the plans the values of the controller that their links form, less whatever error is left.
+/// False, with nothing changed, if that error is unknown.
+pub(super) fn evaluate(
+    problem: &Problem,
+    plans: &mut [Plan],
+    tolerance: f64,
+    effort: &Effort<'_>,
+) -> bool {
+    let states = problem.states;
+    let trapped = trapped(problem, plans);
+    let worst = problem.steps[problem.idle].worst_for_ever();
+    let mut all: Vec<f64> = plans.iter().flat_map(|plan| plan.values.iter().copied()).collect();
+    let (mut values, mut mixed) = (vec![0.0; states], vec![0.0; states]);
+    let tolerance = (tolerance / problem.horizon).max(2e-15 * largest(&all));
+    let work: usize = plans.iter().map(|plan| 4 * problem.steps[plan.action].sweep_work()).sum();
+    let residual = settle(&mut all, tolerance, |all, reward_scale| {
+        effort.spend(work);
+        // Newer plans tend to follow older ones, so values flow backwards.
+        for (index, plan) in plans.iter().enumerate().rev() {
+            let step = &problem.steps[plan.action];
+            values
+                .iter_mut()
+                .zip(&step.reward)
+                .for_each(|(value, reward)| *value = reward_scale * reward);
+            step.add_continuation(
+                &plan.links,
+                |_, plan, state| all[plan * states + state],
+                &mut mixed,
+                &mut values,
+            );
+            trapped[index].iter().for_each(|&state| values[state] = reward_scale * worst);
+            all[index * states..][..states].copy_from_slice(&values);
+        }
+    });
+    let Some(error) = problem.error_bound(residual) else { return false };
+    for (plan, values) in plans.iter_mut().zip(all.chunks(states)) {
+        plan.values.iter_mut().zip(values).for_each(|(old, new)| *old = new - error);
+    }
+    true
+}
+
+/// For each plan, the states from which its links lead only through steps that take no time, for ever.
+/// They have no value, so they get the worst that idling instead could bring.
+fn trapped(problem: &Problem, plans: &[Plan]) -> Vec<Vec<usize>> {
+    let timed = |plan: &Plan| -> Vec<bool> {
+        problem.steps[plan.action].decay.iter().map(|&decay| decay > 0.0).collect()
+    };
+    let mut escapes: Vec<Vec<bool>> = plans.iter().map(timed).collect();
+    let (mut mixed, mut grew) = (vec![0.0; problem.states], true);
+    while std::mem::take(&mut grew) {
+        for (index, plan) in plans.iter().enumerate().rev() {
+            if escapes[index].contains(&false) {
+                let mut chance = vec![0.0; problem.states];
+                let escaping = |_, plan: usize, state: usize| f64::from(escapes[plan][state]);
+                problem.steps[plan.action].add_continuation(
+                    &plan.links,
+                    escaping,
+                    &mut mixed,
+                    &mut chance,
+                );
+                for (escapes, _) in escapes[index]
+                    .iter_mut()
+                    .zip(chance)
+                    .filter(|(known, chance)| !**known && *chance > 0.0)
+                {
+                    (*escapes, grew) = (true, true);
+                }
+            }
+        }
+    }
+    escapes
+        .iter()
+        .map(|escapes| (0..escapes.len()).filter(|&state| !escapes[state]).collect())
+        .collect()
+}
