@@ -38,28 +38,31 @@ impl Stamp {
 
     /// The size tells the unit: seconds below 1e11 (the year 5138), then ms, µs and ns.
     fn parse_unix(text: &str) -> Option<Self> {
-        // Decimal arithmetic, because an f64 cannot hold 19 digits.
-        let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
-        let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-        let fraction = fraction.get(..18).unwrap_or(fraction);
         let unit_digits = match text.parse::<f64>().ok()?.abs() {
             ..1e11 => 9,
             ..1e14 => 6,
             ..1e17 => 3,
             _ => 0,
         };
-        let digits: i128 =
-            if fraction.is_empty() { whole.parse() } else { [whole, fraction].concat().parse() }
-                .ok()?;
-        let shift = i32::from(exponent.parse::<i8>().ok()?) + unit_digits - fraction.len() as i32;
-        let scale = 10_i128.checked_pow(shift.unsigned_abs())?;
-        let nanos = if shift < 0 { digits / scale } else { digits.checked_mul(scale)? };
-        Timestamp::from_nanosecond(nanos).ok().map(Self::from)
+        Timestamp::from_nanosecond(scaled(text, unit_digits)?).ok().map(Self::from)
     }
 
     pub(crate) fn unix_seconds(self) -> f64 {
         Span(self.0).as_seconds()
     }
+}
+
+/// A number times ten to the `power`, in decimal arithmetic because an f64 cannot hold 19 digits.
+fn scaled(text: &str, power: i32) -> Option<i128> {
+    let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
+    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    let fraction = fraction.get(..18).unwrap_or(fraction);
+    let digits: i128 =
+        if fraction.is_empty() { whole.parse() } else { [whole, fraction].concat().parse() }
+            .ok()?;
+    let shift = i32::from(exponent.parse::<i8>().ok()?) + power - fraction.len() as i32;
+    let scale = 10_i128.checked_pow(shift.unsigned_abs())?;
+    if shift < 0 { Some(digits / scale) } else { digits.checked_mul(scale) }
 }
 
 impl From<Timestamp> for Stamp {
@@ -100,6 +103,12 @@ impl Span {
             return Err("a length of time cannot be negative".to_owned());
         }
         Ok(Self(duration.as_nanos()))
+    }
+
+    /// Reads a signed number of seconds, exactly.
+    pub(crate) fn parse_seconds(text: &str) -> Option<Self> {
+        text.parse::<f64>().ok().filter(|seconds| seconds.abs() < 1e11)?;
+        scaled(text, 9).map(Self)
     }
 
     /// Rounded to 15 digits, so that 0.7 of a day ends exactly where a stamp would say it does.

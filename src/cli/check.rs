@@ -21,6 +21,9 @@ impl Check {
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         let config = self.config.load()?;
         let broker = match &config.mqtt.broker {
+            Broker::Remote { host, port, .. } if config.mqtt.tls.is_some() => {
+                format!("mqtts://{host}:{port}")
+            }
             Broker::Remote { host, port, .. } => format!("mqtt://{host}:{port}"),
             Broker::Embedded { listen, .. } => format!("embedded, on {listen}"),
         };
@@ -36,8 +39,6 @@ impl Check {
         writeln!(out, "store   {}", config.store.display())?;
         for fleet in &config.fleets {
             let model = &fleet.model;
-            let sensors: Vec<&str> =
-                model.channels.iter().map(|channel| channel.name.as_str()).collect();
             writeln!(out, "\nfleet {}", fleet.name)?;
             writeln!(
                 out,
@@ -55,8 +56,11 @@ impl Check {
                     "solved at start, then cached"
                 }
             )?;
-            if let Some(readings) = &fleet.readings {
-                writeln!(out, "  readings  {} with {}", readings.filter(), sensors.join(", "))?;
+            for source in &fleet.sources {
+                let fields: Vec<&str> =
+                    source.fields.iter().map(|(name, _)| name.as_str()).collect();
+                let (filter, format) = (source.topic.filter(), source.preset.name);
+                writeln!(out, "  source    {filter} as {format}, with {}", fields.join(", "))?;
             }
             writeln!(out, "  events    {}", fleet.events.filter())?;
         }

@@ -3,7 +3,9 @@
 mod advise;
 mod check;
 mod demo;
+mod init;
 mod logging;
+mod probe;
 mod replay;
 mod run;
 mod solve;
@@ -33,6 +35,10 @@ struct Cli {
 enum Command {
     /// Watch a simulated plant, with nothing else to install
     Demo(demo::Demo),
+    /// Write a starter configuration for a model
+    Init(init::Init),
+    /// Show what the daemon would take from a message, or from live traffic
+    Probe(probe::Probe),
     /// Run the daemon
     Run(run::Run),
     /// Validate a configuration with its models and policies
@@ -57,6 +63,8 @@ pub fn main() -> ExitCode {
     let out = &mut io::BufWriter::new(io::stdout());
     let outcome = match command {
         Command::Demo(demo) => demo.run(out),
+        Command::Init(init) => init.run(out),
+        Command::Probe(probe) => probe.run(out),
         Command::Run(run) => run.run(),
         Command::Check(check) => check.run(out),
         Command::Solve(solve) => solve.run(out),

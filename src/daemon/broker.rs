@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use rumqttd::{Broker, Config, ConnectionSettings, RouterConfig, ServerSettings};
 
+use super::config::Version;
+
 const MOST_CONNECTIONS: usize = 1000;
 /// Above our own payload limit, so that a message a little too large is counted and does not cut off its sender.
 const MOST_PACKET_BYTES: usize = 16 << 20;
@@ -22,6 +24,24 @@ const LISTENING_WITHIN: Duration = Duration::from_secs(10);
 pub(super) struct Addresses {
     pub(super) v311: SocketAddr,
     pub(super) v5: Option<SocketAddr>,
+}
+
+impl Addresses {
+    pub(super) fn new(listen: SocketAddr, listen_v5: Option<SocketAddr>) -> Self {
+        Self { v311: reachable(listen), v5: listen_v5.map(reachable) }
+    }
+
+    /// The host, port and version by which wearwatch itself connects.
+    pub(super) fn own_way_in(self) -> (String, u16, Version) {
+        // rumqttd cannot pass a message with MQTT 5 properties to a 3.1.1 client.
+        let (address, version) = self.v5.map_or((self.v311, Version::V311), |v5| (v5, Version::V5));
+        let host = if address.is_ipv6() {
+            format!("[{}]", address.ip())
+        } else {
+            address.ip().to_string()
+        };
+        (host, address.port(), version)
+    }
 }
 
 /// Returns once the broker listens. Port 0 picks a free one.
@@ -49,7 +69,7 @@ pub(super) fn start(listen: SocketAddr, listen_v5: Option<SocketAddr>) -> Result
         .name("broker".to_owned())
         .spawn(move || drop(broker.start()))?;
 
-    let addresses = Addresses { v311: reachable(v311), v5: v5.map(reachable) };
+    let addresses = Addresses::new(v311, v5);
     let deadline = Instant::now() + LISTENING_WITHIN;
     for address in addresses.v5.into_iter().chain([addresses.v311]) {
         while TcpStream::connect(address).is_err() {

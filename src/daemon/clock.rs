@@ -50,6 +50,11 @@ impl Clocks {
         }
     }
 
+    /// Whether the wall clock has leapt ahead of the time that passed, as at the first answer from a time server.
+    pub(super) fn is_set_forward(&self, reading: Reading) -> bool {
+        (reading.wall - self.last.wall) - (reading.uptime - self.last.uptime) > SLACK
+    }
+
     pub(super) fn now(&self) -> Now {
         self.at(self.last.wall)
     }

@@ -9,7 +9,7 @@ use tracing::{info, warn};
 
 use super::config::FleetConfig;
 use super::store::{Batch, Letter, Store};
-use crate::monitor::{Alert, Asset, Layout, Monitor, Now};
+use crate::monitor::{Asset, Layout, Monitor, Now};
 use crate::policy::Policy;
 use crate::solve::{SolveOptions, solve};
 
@@ -22,7 +22,8 @@ pub(super) struct Fleet {
 
 impl Fleet {
     pub(super) fn new(config: FleetConfig, policy: Policy) -> Self {
-        let monitor = Monitor::new(&config.name, policy, config.settings.clone());
+        let monitor = Monitor::new(&config.name, policy, config.settings.clone())
+            .with_sensors(config.sensors.clone());
         Self { config, monitor, assets: RwLock::default() }
     }
 
@@ -53,7 +54,7 @@ impl Fleet {
             }
             for (action, change) in &left_behind.alerts {
                 let alert = asset.alert_about(&fleet.monitor, asset_name, action, change);
-                batch.letters.push((first_letter + batch.letters.len() as u64, fleet.letter(&alert)));
+                batch.letters.push((first_letter + batch.letters.len() as u64, fleet.letter(asset_name, &alert)));
             }
             if earlier.is_some() {
                 batch.assets.push((fleet.key(asset_name), asset.to_bytes()));
@@ -86,9 +87,9 @@ impl Fleet {
         Ok(fleet)
     }
 
-    pub(super) fn letter(&self, alert: &Alert<'_>) -> Letter {
+    pub(super) fn letter(&self, asset: &str, alert: &impl serde::Serialize) -> Letter {
         let payload = serde_json::to_string(alert).expect("an alert is names and numbers");
-        Letter { topic: self.config.topic(alert.asset, "alert"), payload }
+        Letter { topic: self.config.topic(asset, "alert"), payload }
     }
 
     /// An asset's key in the store. Neither name can hold a slash.

@@ -52,6 +52,11 @@ pub(super) enum Command {
         topic: String,
         payload: Vec<u8>,
     },
+    /// Published once, with no answer awaited.
+    Request {
+        topic: String,
+        payload: Vec<u8>,
+    },
     /// Say that we are offline, and disconnect.
     Close,
 }

@@ -17,6 +17,8 @@ pub(super) struct Metrics {
     pub(super) alerts: IntCounterVec,
     pub(super) outbox: IntGauge,
     pub(super) connections: IntCounter,
+    pub(super) sequence_gaps: IntCounter,
+    pub(super) rebirth_requests: IntCounter,
     pub(super) commits: IntCounter,
     pub(super) store_errors: IntCounter,
     assets: IntGaugeVec,
@@ -78,8 +80,11 @@ impl Metrics {
             "Stamps before 2000 or ahead of the local clock.",
             &["fleet"],
         );
-        let alerts =
-            counters("alerts_total", "Alerts that fired or resolved.", &["fleet", "status"]);
+        let alerts = counters(
+            "alerts_total",
+            "Alerts that fired or resolved.",
+            &["fleet", "kind", "status"],
+        );
         let version = env!("CARGO_PKG_VERSION");
         gauges("build_info", "Always 1; the label gives the version.", &["version"])
             .with_label_values(&[version])
@@ -90,9 +95,11 @@ impl Metrics {
             let by_reason = |vec: &IntCounterVec| {
                 Reason::ALL.map(|(_, label, _)| vec.with_label_values(&[name, label])).to_vec()
             };
-            ["firing", "resolved"]
-                .iter()
-                .for_each(|status| alerts.with_label_values(&[name, status]).reset());
+            for kind in ["maintenance", "stale_sensor", "model_mismatch"] {
+                ["firing", "resolved"]
+                    .iter()
+                    .for_each(|status| alerts.with_label_values(&[name, kind, status]).reset());
+            }
             FleetCounters {
                 readings: accepted.with_label_values(&[name, "reading"]),
                 events: accepted.with_label_values(&[name, "event"]),
@@ -110,6 +117,14 @@ impl Metrics {
             alerts,
             outbox: gauge("outbox_alerts", "Alerts that the broker has not yet accepted."),
             connections: counter("mqtt_connections_total", "Connections made to the broker."),
+            sequence_gaps: counter(
+                "sparkplug_gaps_total",
+                "Breaks in a Sparkplug node's sequence.",
+            ),
+            rebirth_requests: counter(
+                "sparkplug_rebirth_requests_total",
+                "Rebirths asked of Sparkplug nodes.",
+            ),
             commits: counter("store_commits_total", "Durable writes to the store."),
             store_errors: counter("store_errors_total", "Writes to the store that failed."),
             assets: gauges(
@@ -126,7 +141,7 @@ impl Metrics {
 /// Writes one asset's samples of a family through the given function of (extra label, value).
 type Samples = fn(&Fleet, &Asset, &mut dyn FnMut(Option<(&str, &str)>, f64));
 
-const ASSET_FAMILIES: [(&str, &str, Samples); 9] = [
+const ASSET_FAMILIES: [(&str, &str, Samples); 12] = [
     (
         "recommended_action",
         "1 for the advised action and 0 for the others.",
@@ -204,8 +219,17 @@ const ASSET_FAMILIES: [(&str, &str, Samples); 9] = [
                 .then(|| write(None, model.repairs_in(asset.belief()) as f64));
         },
     ),
-    ("open_alerts", "Alerts that have fired and not resolved.", |_, asset, write| {
+    ("open_alerts", "Maintenance alerts that have fired and not resolved.", |_, asset, write| {
         write(None, asset.open_alerts() as f64)
+    }),
+    ("stale_sensors", "Sensors that have gone silent.", |fleet, asset, write| {
+        write(None, asset.stale_sensors(&fleet.monitor).len() as f64)
+    }),
+    ("mismatched_sensors", "Sensors that keep surprising the model.", |fleet, asset, write| {
+        write(None, asset.mismatched_sensors(&fleet.monitor).len() as f64)
+    }),
+    ("stopped", "1 while the machine is off.", |_, asset, write| {
+        write(None, f64::from(asset.is_stopped()))
     }),
 ];
 

@@ -14,6 +14,8 @@ mod link;
 mod metrics;
 mod mqtt;
 mod page;
+mod probe;
+mod router;
 mod store;
 
 use std::net::SocketAddr;
@@ -23,13 +25,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use clock::{Clocks, Reading, wall_clock};
-use config::Version;
-pub(crate) use config::{Broker, Config, LogConfig};
+pub(crate) use config::{Broker, Config, LogConfig, Starter};
 pub(crate) use demo::{DemoNews, DemoOptions, demo};
 use engine::{Engine, Outbox};
 use fleet::Fleet;
 use link::Input;
 use metrics::Metrics;
+use parking_lot::Mutex;
+pub(crate) use probe::{Finding, Listening, Outcome, Probe};
+use router::Router;
 use store::{Batch, Storage, Store};
 use tokio::task::JoinHandle;
 use tracing::info;
@@ -47,6 +51,8 @@ struct Shared {
     metrics_max_assets: usize,
     presence_topic: String,
     subscribed: AtomicBool,
+    /// Why not, in words that give away no secret.
+    obstacle: Mutex<Option<&'static str>>,
     store_failing: AtomicBool,
     stopping: AtomicBool,
 }
@@ -60,6 +66,7 @@ impl Shared {
             metrics_max_assets,
             presence_topic,
             subscribed,
+            obstacle: Mutex::default(),
             store_failing,
             stopping,
         }
@@ -73,7 +80,10 @@ impl Shared {
         let faults = [
             (self.stopping.load(Ordering::Relaxed), "stopping"),
             (self.store_failing.load(Ordering::Relaxed), "the store cannot be written"),
-            (!self.subscribed.load(Ordering::Relaxed), "not subscribed to the broker"),
+            (
+                !self.subscribed.load(Ordering::Relaxed),
+                self.obstacle.lock().unwrap_or("not subscribed to the broker"),
+            ),
         ];
         faults.into_iter().find_map(|(holds, reason)| holds.then_some(reason))
     }
@@ -129,7 +139,11 @@ impl Loaded {
         let fleets: Vec<Fleet> =
             config.fleets.into_iter().map(open).collect::<Result<_>>().with_context(unreadable)?;
         let ever_used = store.filters().with_context(unreadable)?;
-        let filters = mqtt::Filters::new(&fleets, &ever_used, config.mqtt.presence_topic());
+        let filters = mqtt::Filters::new(
+            fleets.iter().map(|fleet| &fleet.config),
+            &ever_used,
+            config.mqtt.presence_topic(),
+        );
         batch.filters = Some(filters.all()).filter(|all| *all != ever_used);
         let listen = config.http.listen;
         let listener = std::net::TcpListener::bind(listen).with_context(|| {
@@ -145,8 +159,13 @@ impl Loaded {
             config.http.metrics_max_assets,
             config.mqtt.presence_topic(),
         ));
-        let engine =
-            Engine::new(Arc::clone(&shared), store, clocks, Outbox::new(waiting, next_number));
+        let engine = Engine::new(
+            Arc::clone(&shared),
+            store,
+            clocks,
+            Router::new(config.rebirth_interval),
+            Outbox::new(waiting, next_number),
+        );
         Ok(Self { mqtt: config.mqtt, filters, listener, shared, engine, started })
     }
 
@@ -157,15 +176,8 @@ impl Loaded {
             Broker::Remote { host, port, version } => (host, port, version, None),
             Broker::Embedded { listen, listen_v5 } => {
                 let addresses = broker::start(listen, listen_v5)?;
-                // rumqttd cannot pass a message with MQTT 5 properties to a 3.1.1 client.
-                let (address, version) =
-                    addresses.v5.map_or((addresses.v311, Version::V311), |v5| (v5, Version::V5));
-                let host = if address.is_ipv6() {
-                    format!("[{}]", address.ip())
-                } else {
-                    address.ip().to_string()
-                };
-                (host, address.port(), Some(version), Some(addresses))
+                let (host, port, version) = addresses.own_way_in();
+                (host, port, Some(version), Some(addresses))
             }
         };
         listener.set_nonblocking(true)?;

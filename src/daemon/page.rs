@@ -26,7 +26,15 @@ pub(super) fn render(shared: &Shared) -> String {
             let life = status.outlook.remaining_life.and_then(|life| {
                 Some(format!("{} to {}", unit.times(life.p10?), unit.times(life.p90?)))
             });
-            let condition = format!("{state} ({:.0}%)", 100.0 * probability);
+            let mut condition = format!("{state} ({:.0}%)", 100.0 * probability);
+            condition.extend(status.stopped.then_some("; stopped"));
+            for (trouble, sensors) in
+                [("stale", &status.stale_sensors), ("unexpected", &status.mismatched_sensors)]
+            {
+                condition.extend(
+                    (!sensors.is_empty()).then(|| format!("; {trouble}: {}", sensors.join(", "))),
+                );
+            }
             let cells = [
                 name,
                 status.fleet,

@@ -384,3 +384,15 @@ impl<'a> Table<'a> {
         self.node.fault(message)
     }
 }
+
+impl Node {
+    /// Text, a number or a flag, as a device would write it.
+    pub(crate) fn scalar(&self) -> Result<String, Fault> {
+        match &self.value {
+            Value::Text(text) | Value::Untyped(text) => Ok(text.clone()),
+            Value::Number(number) => Ok(number.to_string()),
+            Value::Flag(flag) => Ok(flag.to_string()),
+            Value::List(_) | Value::Table(_) => Err(self.mismatch("text, a number, true or false")),
+        }
+    }
+}

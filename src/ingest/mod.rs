@@ -1,18 +1,44 @@
 //! From bytes to readings and events: MQTT topics and payloads, and history files.
 
+mod event;
+mod formats;
+mod gather;
 mod history;
-mod payload;
+mod json;
+mod mapping;
+mod names;
+mod sparkplug;
+#[cfg(test)]
+mod tests;
 mod topic;
 
+use std::borrow::Cow;
+
+use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+pub(crate) use event::decode_event;
+pub(crate) use gather::{Content, Decoded, Item};
 pub(crate) use history::{DateOrder, History, HistoryOptions, Row};
-pub(crate) use payload::{MOST_PAYLOAD_BYTES, decode_event, decode_reading};
+pub(crate) use mapping::{Format, Mapping, PRESETS, Paths, Preset, RunTest, Target};
+pub(crate) use names::NamePattern;
+pub(crate) use sparkplug::{Heard, Host, check_sparkplug_filter};
+#[cfg(test)]
+pub(crate) use tests::decode_plain;
 pub(crate) use topic::{TopicPattern, check_level};
 
+use crate::file::excerpt;
 use crate::model::Model;
 use crate::time::Stamp;
+
+pub(crate) const MOST_PAYLOAD_BYTES: usize = 1 << 20;
+/// Levels of JSON, or of Sparkplug templates.
+const MOST_DEPTH: usize = 32;
+/// Records, lines or metrics in one payload.
+const MOST_RECORDS: usize = 10_000;
+/// A field with a longer name is ignored.
+const MOST_NAME_BYTES: usize = 512;
 
 /// A value or `None` for each of a model's channels.
 pub(crate) type Values = SmallVec<[Option<f64>; 4]>;
@@ -46,13 +72,7 @@ impl Reading {
 
     /// Takes a channel's value from its text: a label, or a number.
     fn set(&mut self, model: &Model, channel: usize, text: &str) {
-        let text = text.trim();
-        let value = match model.sensor_of(channel).law.labels() {
-            Some(labels) => label_position(labels, text).map(|position| position as f64),
-            None => text.parse().ok(),
-        };
-        self.values[channel] =
-            value.filter(|&value: &f64| value.is_finite() && model.admits(channel, value));
+        self.values[channel] = usable_value(model, channel, text, |number| number).ok();
         if self.values[channel].is_none() {
             self.unusable.push(channel);
         }
@@ -60,6 +80,27 @@ impl Reading {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.values.iter().all(Option::is_none)
+    }
+}
+
+/// A channel's value from its text, or what is wrong with it. `convert` brings a number to the model's unit.
+fn usable_value(
+    model: &Model,
+    channel: usize,
+    text: &str,
+    convert: impl FnOnce(f64) -> f64,
+) -> Result<f64, &'static str> {
+    let text = text.trim();
+    let value = match model.sensor_of(channel).law.labels() {
+        Some(labels) => label_position(labels, text).ok_or("is none of its labels")? as f64,
+        None => {
+            text.parse().map(convert).ok().filter(|x| x.is_finite()).ok_or("is not a number")?
+        }
+    };
+    if model.admits(channel, value) {
+        Ok(value)
+    } else {
+        Err("is outside `valid`, or impossible in every state")
     }
 }
 
@@ -95,6 +136,8 @@ pub(crate) enum Event {
     Age(f64),
     /// The repairs that an asset has had so far.
     Repairs(usize),
+    /// Whether the machine runs from now on.
+    Running(bool),
 }
 
 impl Event {
@@ -115,7 +158,7 @@ impl Event {
         match text.trim().parse::<f64>() {
             Ok(age) if (0.0..1e15).contains(&age) => Ok(Self::Age(age)),
             Ok(_) => Err("an age must be a number from 0 to 1e15".to_owned()),
-            Err(_) => crate::time::Span::parse(&crate::file::excerpt(text))
+            Err(_) => crate::time::Span::parse(&excerpt(text))
                 .map(|age| Self::Age(age.ratio_to(model.time_unit))),
         }
     }
@@ -137,12 +180,18 @@ pub(crate) enum Reason {
     Held,
     Unexpected,
     AssetLimit,
+    NotAllowed,
+    TooDeep,
+    TooMany,
+    Unmapped,
+    NoBirth,
+    Stopped,
 }
 
 impl Reason {
     /// Every reason with its label and meaning, in the order of the variants.
-    pub(crate) const ALL: [(Self, &str, &str); 13] = [
-        (Self::Malformed, "malformed", "not a JSON object of the expected shape"),
+    pub(crate) const ALL: [(Self, &str, &str); 19] = [
+        (Self::Malformed, "malformed", "not in the source's format"),
         (Self::TooLarge, "too_large", "larger than the payload limit"),
         (Self::BadTime, "bad_time", "its time is unreadable"),
         (Self::BadAsset, "bad_asset", "the asset's name is unusable"),
@@ -155,6 +204,12 @@ impl Reason {
         (Self::Held, "held", "the asset is in an announced state until an action is reported"),
         (Self::Unexpected, "unexpected", "the action that it belongs to had not been reported"),
         (Self::AssetLimit, "asset_limit", "the fleet has reached max_assets"),
+        (Self::NotAllowed, "not_allowed", "the asset is not on the fleet's `allow` list"),
+        (Self::TooDeep, "too_deep", "nested deeper than the limit"),
+        (Self::TooMany, "too_many", "more records than the limit"),
+        (Self::Unmapped, "unmapped", "it holds none of the fields that the fleet reads"),
+        (Self::NoBirth, "no_birth", "no Sparkplug birth has declared its aliases"),
+        (Self::Stopped, "stopped", "the machine was off"),
     ];
 
     pub(crate) fn label(self) -> &'static str {
@@ -177,4 +232,34 @@ impl Refusal {
     pub(crate) fn new(reason: Reason, detail: impl Into<String>) -> Self {
         Self { reason, detail: detail.into() }
     }
+}
+
+/// Refuses a batch that is over the limit.
+fn check_count(records: usize) -> Result<(), Refusal> {
+    if records > MOST_RECORDS {
+        return Err(Refusal::new(Reason::TooMany, format!("it has over {MOST_RECORDS} records")));
+    }
+    Ok(())
+}
+
+fn too_deep() -> Refusal {
+    Refusal::new(Reason::TooDeep, format!("it is nested over {MOST_DEPTH} levels deep"))
+}
+
+/// A payload as text, without what devices put around it.
+fn payload_text(payload: &[u8]) -> Cow<'_, str> {
+    let mut payload = payload.strip_prefix("\u{feff}".as_bytes()).unwrap_or(payload);
+    // Firmware in C often sends the string's terminator.
+    while let [rest @ .., 0] = payload {
+        payload = rest;
+    }
+    // A unit such as "°C" in a legacy code page must not cost the reading beside it.
+    String::from_utf8_lossy(payload.trim_ascii())
+}
+
+fn read_stamp(text: &str, zone: &TimeZone) -> Result<Stamp, Refusal> {
+    Stamp::parse(text, zone).ok_or_else(|| {
+        let detail = format!("the time `{}` is neither RFC 3339 nor Unix time", excerpt(text));
+        Refusal::new(Reason::BadTime, detail)
+    })
 }

@@ -1,27 +1,29 @@
-//! Topics that name an asset in one of their levels.
+//! Topics that name an asset or a sensor in their levels.
+
+use super::names::Named;
 
 const MOST_LEVEL_BYTES: usize = 256;
 
-/// An MQTT topic filter in which one level, written `{asset}`, is the asset's name.
+/// An MQTT topic filter in which a level may be written `{asset}` or `{sensor}`.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct TopicPattern {
-    /// With `+` for the asset.
+    /// With `+` for those levels.
     filter: String,
-    asset_level: usize,
+    asset_level: Option<usize>,
+    sensor_level: Option<usize>,
 }
 
 impl TopicPattern {
     pub(crate) fn parse(pattern: &str) -> Result<Self, String> {
         let mut levels: Vec<&str> = pattern.split('/').collect();
-        let asset_level = levels.iter().position(|&level| level == "{asset}");
-        let asset_level =
-            asset_level.ok_or("one whole level must be {asset}, as in \"plant/{asset}\"")?;
-        levels[asset_level] = "+";
+        let [asset_level, sensor_level] = ["{asset}", "{sensor}"].map(|gap| {
+            levels.iter().position(|&level| level == gap).inspect(|&level| levels[level] = "+")
+        });
         for (index, &level) in levels.iter().enumerate() {
             let wildcard = level == "+" || (level == "#" && index + 1 == levels.len());
             if level.contains(['{', '}']) {
                 return Err(format!(
-                    "`{level}` cannot be filled in; use {{asset}} once, and + for a level to ignore"
+                    "`{level}` cannot be filled in; {{asset}} and {{sensor}} each stand once as a whole level, and + for a level to ignore"
                 ));
             }
             if !wildcard && level.contains(['+', '#']) {
@@ -33,10 +35,10 @@ impl TopicPattern {
         if levels[0] == "$share" {
             return Err("a shared subscription would split an asset's readings among clients; remove $share".to_owned());
         }
-        if pattern.len() > 4096 || pattern.contains(char::is_control) {
-            return Err("a topic must be one line of at most 4096 bytes".to_owned());
+        if !(1..=4096).contains(&pattern.len()) || pattern.contains(char::is_control) {
+            return Err("a topic must be one line of 1 to 4096 bytes".to_owned());
         }
-        Ok(Self { filter: levels.join("/"), asset_level })
+        Ok(Self { filter: levels.join("/"), asset_level, sensor_level })
     }
 
     /// What to subscribe to.
@@ -44,19 +46,33 @@ impl TopicPattern {
         &self.filter
     }
 
-    /// The asset that `topic` names, if it matches.
-    pub(crate) fn asset_in<'t>(&self, topic: &'t str) -> Option<&'t str> {
-        let (mut levels, mut asset) = (topic.split('/'), None);
+    pub(crate) fn names_asset(&self) -> bool {
+        self.asset_level.is_some()
+    }
+
+    pub(crate) fn names_sensor(&self) -> bool {
+        self.sensor_level.is_some()
+    }
+
+    /// What `topic` names, if it matches.
+    pub(crate) fn split<'t>(&self, topic: &'t str) -> Option<Named<'t>> {
+        let (mut levels, mut named) = (topic.split('/'), Named::default());
         for (index, wanted) in self.filter.split('/').enumerate() {
             if wanted == "#" {
-                return asset;
+                return Some(named);
             }
             let level = levels.next().filter(|&level| wanted == "+" || wanted == level)?;
-            if index == self.asset_level {
-                asset = Some(level);
+            if Some(index) == self.asset_level {
+                named.asset = Some(level);
+            } else if Some(index) == self.sensor_level {
+                named.sensor = Some(level);
             }
         }
-        asset.filter(|_| levels.next().is_none())
+        levels.next().is_none().then_some(named)
+    }
+
+    pub(crate) fn asset_in<'t>(&self, topic: &'t str) -> Option<&'t str> {
+        self.split(topic)?.asset
     }
 
     /// Whether every topic that matches `other` matches this too.
@@ -117,14 +133,9 @@ mod tests {
 
     #[test]
     fn a_pattern_that_cannot_work_is_refused() {
-        for bad in [
-            "plant/+",
-            "plant/x{asset}",
-            "{asset}/{asset}",
-            "#/{asset}",
-            "a+/{asset}",
-            "$share/g/{asset}",
-        ] {
+        for bad in
+            ["", "plant/x{asset}", "{asset}/{asset}", "#/{asset}", "a+/{asset}", "$share/g/{asset}"]
+        {
             assert!(TopicPattern::parse(bad).is_err(), "{bad}");
         }
     }

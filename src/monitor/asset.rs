@@ -2,11 +2,12 @@
 
 use smallvec::SmallVec;
 
+use super::instant::Verdicts;
 use super::placing::Anchor;
 use super::record::Record;
-use super::timeline::{Cursor, Timeline};
+use super::timeline::{Cursor, Moment, Timeline};
 use super::{Monitor, Now, Receipt, Resolution, Source};
-use crate::ingest::{Body, Event, Message};
+use crate::ingest::{Body, Event, Message, Reading};
 use crate::model::Epoch;
 use crate::time::{Span, Stamp};
 
@@ -16,6 +17,8 @@ pub(crate) struct Asset {
     /// The settled timeline with the open instants applied.
     pub(super) current: Timeline,
     pub(super) view: View,
+    /// Whether it was read from the store.
+    pub(super) restored: bool,
 }
 
 /// What holds at the asset's clock, counting epochs that silence has ended.
@@ -49,7 +52,12 @@ impl Asset {
 
     /// Its alerts are as they were; the next `review` brings them up to date.
     pub(super) fn from_record(monitor: &Monitor, record: Record, watched: Span) -> Self {
-        let mut asset = Self { current: record.settled.clone(), record, view: View::default() };
+        let mut asset = Self {
+            current: record.settled.clone(),
+            record,
+            view: View::default(),
+            restored: false,
+        };
         asset.record.replay(monitor, &mut asset.current, 0);
         asset.look(monitor, watched);
         asset.view.due = Some(watched);
@@ -78,62 +86,134 @@ impl Asset {
         let (moment, anchor, watched) = self.place(message.time, source);
         receipt.wrong_stamp = message.time.is_some() && !moment.own;
         let retained = matches!(source, Source::Wire { retained: true, .. });
-        receipt.dropped = self.screen(&message.body, moment, retained, &mut receipt);
-        if receipt.dropped.is_some() {
-            return receipt;
-        }
+        let is_back = !retained && self.welcome_back(&message.body, watched);
+        let body = match self.screen(&message.body, moment, retained, &mut receipt) {
+            Ok(body) => body,
+            Err(reason) if is_back => {
+                return self.changed(
+                    monitor,
+                    watched,
+                    Receipt { dropped: Some(reason), ..receipt },
+                );
+            }
+            Err(reason) => return Receipt { dropped: Some(reason), ..receipt },
+        };
 
-        self.anchor_to(monitor, &message.body, moment.at, anchor, watched);
+        // People back-date what they report, but not what a device sends.
+        let from_device = matches!(body, Body::Reading(_) | Body::Event(Event::Running(_)));
+        if let Source::Wire { now, .. } = source
+            && now.trusted
+            && moment.own
+            && from_device
+        {
+            receipt.wrong_stamp = self.follow_device_clock(monitor, moment.at, now);
+        }
+        self.anchor_to(monitor, &body, moment.at, anchor, watched);
+        let verdicts = self.insert(monitor, moment, &body, watched);
+        match body {
+            Body::Reading(reading) => {
+                self.note_reading(&reading, moment, watched, &verdicts, &mut receipt)
+            }
+            Body::Event(Event::Running(_)) => receipt.advice_changed = true,
+            Body::Event(event) => self.note_event(monitor, event, moment, &verdicts, &mut receipt),
+        }
+        (self.record.notice, receipt.notice) = (verdicts.notice, verdicts.notice);
+        self.changed(monitor, watched, receipt)
+    }
+
+    fn insert(
+        &mut self,
+        monitor: &Monitor,
+        moment: Moment,
+        body: &Body,
+        watched: Span,
+    ) -> Verdicts {
         let before = self.time();
-        let verdicts = self.record.insert(monitor, moment, &message.body, &mut self.current);
+        let verdicts = self.record.insert(monitor, moment, body, &mut self.current);
         if self.time() > before {
             self.record.heard_at = watched;
         }
-        match &message.body {
-            Body::Reading(reading) => {
-                self.record.has_had_reading = true;
-                let mut applied = false;
-                for channel in
-                    (0..reading.values.len()).filter(|&channel| reading.values[channel].is_some())
-                {
-                    if !moment.own || moment.at > self.record.marks[channel] {
-                        let refused =
-                            verdicts.refused_values.iter().find(|(other, _)| *other == channel);
-                        receipt.values_dropped.extend(refused.copied());
-                        applied |= refused.is_none();
-                        self.record.marks[channel] =
-                            if moment.own { moment.at } else { self.record.marks[channel] };
-                    }
-                }
-                receipt.dropped =
-                    receipt.values_dropped.last().filter(|_| !applied).map(|&(_, reason)| reason);
-            }
-            Body::Event(event) => {
-                self.record.has_had_event = true;
-                receipt.dropped = verdicts
-                    .refused_events
-                    .iter()
-                    .find(|(other, _)| other == event)
-                    .map(|&(_, reason)| reason);
-                if moment.own {
-                    self.record.remember(moment.at, *event);
-                }
-                if let (Event::Action(action), None) = (*event, receipt.dropped) {
-                    // An inspection answers only an alert that asked for one.
-                    let answers =
-                        |advised: usize| advised == action || monitor.model().alters_wear(action);
-                    self.record.alerts.resolve(
-                        answers,
-                        Resolution::WorkReported,
-                        self.time(),
-                        &mut receipt.alerts,
-                    );
-                }
-            }
-        }
-        (self.record.notice, receipt.notice) = (verdicts.notice, verdicts.notice);
+        verdicts
+    }
+
+    fn changed(&mut self, monitor: &Monitor, watched: Span, mut receipt: Receipt) -> Receipt {
         self.review_into(monitor, watched, &mut receipt);
         Receipt { must_store: true, status_changed: true, ..receipt }
+    }
+
+    fn note_reading(
+        &mut self,
+        reading: &Reading,
+        moment: Moment,
+        watched: Span,
+        verdicts: &Verdicts,
+        receipt: &mut Receipt,
+    ) {
+        let mut applied = false;
+        for channel in (0..reading.values.len()).filter(|&c| reading.values[c].is_some()) {
+            let refused = verdicts.refused_values.iter().find(|(other, _)| *other == channel);
+            receipt.values_dropped.extend(refused.copied());
+            applied |= refused.is_none();
+            let mark = &mut self.record.marks[channel];
+            let before = if moment.own { std::mem::replace(mark, moment.at) } else { Stamp::NEVER };
+            let gap = if before == Stamp::NEVER { Span::ZERO } else { moment.at - before };
+            self.record.health.pulses[channel].beat(watched, gap);
+        }
+        receipt.dropped =
+            receipt.values_dropped.last().filter(|_| !applied).map(|&(_, reason)| reason);
+    }
+
+    fn note_event(
+        &mut self,
+        monitor: &Monitor,
+        event: Event,
+        moment: Moment,
+        verdicts: &Verdicts,
+        receipt: &mut Receipt,
+    ) {
+        self.record.has_had_event = true;
+        let refused = verdicts.refused_events.iter().find(|(other, _)| *other == event);
+        receipt.dropped = refused.map(|&(_, reason)| reason);
+        if moment.own {
+            self.record.remember(moment.at, event);
+        }
+        if let (Event::Action(action), None) = (event, receipt.dropped) {
+            // An inspection answers only an alert that asked for one.
+            let answers = |advised: usize| advised == action || monitor.model().alters_wear(action);
+            let time = self.time();
+            self.record.alerts.resolve(
+                answers,
+                Resolution::WorkReported,
+                time,
+                &mut receipt.alerts,
+            );
+        }
+    }
+
+    /// Notes that the source of these channels has said that it is gone: they are stale, and no longer held.
+    pub(crate) fn lose(&mut self, monitor: &Monitor, channels: &[usize], watched: Span) -> Receipt {
+        let (mut lapsed, mut is_news) = (Reading::empty(monitor.model()), false);
+        for &channel in channels {
+            is_news |= self.record.health.pulses[channel].set_lost(true, watched);
+            lapsed.unusable.extend(self.current.carried.has(channel).then_some(channel));
+        }
+        // Where readings end epochs, a source that is gone ends none.
+        if !lapsed.unusable.is_empty() && monitor.model().epoch == Epoch::Clock {
+            let moment = Moment { at: self.clock(watched), own: false };
+            self.insert(monitor, moment, &Body::Reading(lapsed), watched);
+        } else if !is_news {
+            return Receipt::default();
+        }
+        self.changed(monitor, watched, Receipt { advice_changed: true, ..Receipt::default() })
+    }
+
+    /// A source that returns may only repeat its last values. Returns whether one that was lost is back.
+    fn welcome_back(&mut self, body: &Body, watched: Span) -> bool {
+        let Body::Reading(reading) = body else { return false };
+        let given = self.record.health.pulses.iter_mut().zip(&reading.values);
+        given.fold(false, |any, (pulse, value)| {
+            (value.is_some() && pulse.set_lost(false, watched)) | any
+        })
     }
 
     /// Starts a new life under the same name, as a history file does after a failure.
@@ -174,10 +254,20 @@ impl Asset {
             monitor.resolve_after,
             &mut receipt.alerts,
         );
-        receipt.advice_changed = before != (*advice, *in_progress) || !receipt.alerts.is_empty();
-        receipt.status_changed = belief_changed || receipt.advice_changed;
         let next = epoch_end.into_iter().chain(alerts.next_resolution(monitor.resolve_after)).min();
-        self.view.due = next.map(|next| watched + (next - clock));
+
+        let (line, health) = (&self.current, &mut self.record.health);
+        let expects_values = !line.run.stopped && !line.is_held(model) && in_progress.is_none();
+        let next_overdue = health.listen(monitor, expects_values, watched);
+        health.follow(monitor, line, clock, &mut receipt.warnings);
+
+        receipt.must_store |= !receipt.warnings.is_empty();
+        receipt.advice_changed |= before != (*advice, *in_progress)
+            || !receipt.alerts.is_empty()
+            || !receipt.warnings.is_empty();
+        receipt.status_changed = belief_changed || receipt.advice_changed;
+        self.view.due =
+            next.map(|next| watched + (next - clock)).into_iter().chain(next_overdue).min();
     }
 
     /// Updates the view. Returns whether its belief changed, and when time alone will next change it.
@@ -201,7 +291,15 @@ impl Asset {
         }
         self.view.in_progress = line.in_progress(model);
         let pending = Some(line.epoch.action).filter(|_| !line.epoch.spent && !line.is_held(model));
-        self.view.open_epoch = line.has_started().then_some((line.epoch.end, pending));
-        (changed, by_clock.then_some(line.epoch.end).into_iter().chain(next_step.flatten()).min())
+        let ticks = !line.is_paused();
+        self.view.open_epoch = (line.has_started() && ticks).then_some((line.epoch.end, pending));
+        (
+            changed,
+            (by_clock && ticks)
+                .then_some(line.epoch.end)
+                .into_iter()
+                .chain(next_step.flatten())
+                .min(),
+        )
     }
 }

@@ -1,5 +1,5 @@
 //! Everything that was said about an asset with one stamp, applied in the order that the stream rules give it
-//! and not in the order that it came: streamed values, then events, each finding right after its action.
+//! and not in the order that it came: a start or stop, streamed values, then events, each finding right after its action.
 
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -14,6 +14,9 @@ pub(super) struct Instant {
     pub(super) moment: Moment,
     /// (channel, value).
     pub(super) values: SmallVec<[(usize, f64); 4]>,
+    /// The channels whose carried values end here.
+    pub(super) lapses: Vec<usize>,
+    pub(super) running: Option<bool>,
     pub(super) events: Vec<Event>,
 }
 
@@ -27,12 +30,18 @@ pub(super) struct Verdicts {
 
 impl Instant {
     pub(super) fn new(moment: Moment) -> Self {
-        Self { moment, values: SmallVec::new(), events: Vec::new() }
+        Self {
+            moment,
+            values: SmallVec::new(),
+            lapses: Vec::new(),
+            running: None,
+            events: Vec::new(),
+        }
     }
 
-    /// Adds an event, or the values of a reading that `is_new` picks by channel.
-    pub(super) fn add(&mut self, body: &Body, is_new: impl Fn(usize) -> bool) {
+    pub(super) fn add(&mut self, body: &Body) {
         match body {
+            Body::Event(Event::Running(running)) => self.running = Some(*running),
             Body::Event(event) => self.events.push(*event),
             Body::Reading(reading) => {
                 let given = reading
@@ -40,7 +49,8 @@ impl Instant {
                     .iter()
                     .enumerate()
                     .filter_map(|(channel, value)| Some((channel, (*value)?)));
-                self.values.extend(given.filter(|&(channel, _)| is_new(channel)));
+                self.values.extend(given);
+                self.lapses.extend(&reading.unusable);
             }
         }
     }
@@ -58,6 +68,10 @@ impl Instant {
                 cursor.await_done(moment.at, *action);
             }
         }
+        if let Some(running) = self.running {
+            cursor.switch(moment, running);
+        }
+        self.lapses.iter().for_each(|&channel| cursor.lapse(moment, channel));
 
         let streams = |channel: usize| model.sensor_of(channel).reports_after(model.idle);
         let streamed: SmallVec<[(usize, f64); 8]> =

@@ -5,12 +5,17 @@
 
 mod alerts;
 mod asset;
+mod carried;
+mod health;
 mod instant;
 mod outlook;
 mod placing;
 mod pooled;
 mod record;
+mod reports;
+mod running;
 mod status;
+mod surprise;
 #[cfg(test)]
 mod tests;
 mod timeline;
@@ -20,7 +25,10 @@ use smallvec::SmallVec;
 
 pub(crate) use alerts::{AlertChange, Resolution};
 pub(crate) use asset::Asset;
-pub(crate) use status::{Alert, Notice};
+pub(crate) use health::WarningChange;
+pub(crate) use placing::is_wrong;
+pub(crate) use status::Notice;
+use surprise::UsualRanges;
 pub(crate) use translate::Layout;
 
 use crate::belief::{Belief, Silence};
@@ -55,6 +63,26 @@ pub(crate) enum FirstSeen {
     Unknown,
 }
 
+/// What a sensor's silence means.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct SensorSettings {
+    /// Whether its last value stands until the next.
+    pub(crate) hold: bool,
+    pub(crate) stale: Staleness,
+}
+
+/// When a silent sensor raises an alert.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) enum Staleness {
+    /// After far longer than it has been silent before.
+    #[default]
+    Learned,
+    After(Span),
+    /// Only when its source says that it is gone.
+    WhenLost,
+    Never,
+}
+
 #[derive(Debug)]
 pub(crate) struct Monitor {
     pub(crate) fleet: String,
@@ -65,6 +93,10 @@ pub(crate) struct Monitor {
     life: Option<LifeTable>,
     end: Option<Stamp>,
     horizons: Vec<(String, Span)>,
+    /// By channel.
+    sensors: Vec<SensorSettings>,
+    least_stale_limit: Span,
+    usual: UsualRanges,
 }
 
 /// How a message came.
@@ -98,6 +130,8 @@ pub(crate) struct Receipt {
     pub(crate) wrong_stamp: bool,
     pub(crate) notice: Option<Notice>,
     pub(crate) alerts: Vec<AlertChange>,
+    /// Alerts about sensors, kept apart from maintenance advice.
+    pub(crate) warnings: Vec<WarningChange>,
     /// Whether the asset must be stored again.
     pub(crate) must_store: bool,
     pub(crate) status_changed: bool,
@@ -127,8 +161,28 @@ impl Monitor {
             ),
             end: settings.end,
             horizons: settings.horizons,
+            sensors: vec![SensorSettings::default(); model.channels.len()],
+            least_stale_limit: health::least_stale_limit(model),
+            usual: UsualRanges::new(model),
             policy,
         }
+    }
+
+    /// Takes settings for each of the model's channels.
+    pub(crate) fn with_sensors(self, sensors: Vec<SensorSettings>) -> Self {
+        assert_eq!(sensors.len(), self.sensors.len(), "each channel has settings");
+        Self { sensors, ..self }
+    }
+
+    /// The channels that report while nothing is done.
+    fn streaming_channels(&self) -> impl Iterator<Item = usize> {
+        let model = self.model();
+        (0..model.channels.len()).filter(|&c| model.sensor_of(c).reports_after(model.idle))
+    }
+
+    fn sensors_where(&self, wanted: impl Fn(usize) -> bool) -> Vec<&str> {
+        let channels = self.streaming_channels().filter(|&channel| wanted(channel));
+        channels.map(|channel| self.model().channels[channel].name.as_str()).collect()
     }
 
     /// Under a finite horizon: the time units left at `clock`, in whole steps, and when they will be a step fewer.

@@ -4,14 +4,16 @@ use serde::{Deserialize, Serialize};
 
 use super::record::EVENTS_REMEMBERED;
 use super::timeline::Moment;
-use super::{Asset, Monitor, Receipt, Source};
-use crate::ingest::{Body, Reason};
+use super::{Asset, Monitor, Now, Receipt, Source};
+use crate::ingest::{Body, Event, Reading, Reason};
 use crate::time::{Span, Stamp};
 
 /// 1 January 2000. A device that has not set its clock says 1970.
 const EARLIEST_STAMP: Stamp = Stamp::from_unix_seconds(946_684_800);
 const MOST_AHEAD: Span = Span::seconds(300);
 const MOST_EVENTS_PER_STAMP: usize = 8;
+/// Stamps must run with the local clock for this long to show that they are live.
+const LEAST_PACED: Span = Span::seconds(2);
 
 /// The best source that the asset's place in time has had.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -19,6 +21,21 @@ pub(super) enum Anchor {
     UntrustedClock,
     LocalClock,
     OwnStamp,
+}
+
+/// An asset whose stamps have all been the same long way behind the local clock.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct Trail {
+    lag: Span,
+    /// The local time of the first.
+    since: Stamp,
+    /// Whether they advance as the local clock does. A backlog comes faster than that.
+    keeps_pace: bool,
+}
+
+/// Whether a stamp on the wire cannot be right.
+pub(crate) fn is_wrong(stamp: Stamp, now: Now) -> bool {
+    stamp < EARLIEST_STAMP || now.trusted && stamp > now.wall + MOST_AHEAD
 }
 
 impl Asset {
@@ -33,9 +50,7 @@ impl Asset {
         };
         let local = if now.trusted { Anchor::LocalClock } else { Anchor::UntrustedClock };
         let (at, anchor) = match stamp {
-            Some(at) if at >= EARLIEST_STAMP && !(now.trusted && at > now.wall + MOST_AHEAD) => {
-                (at, Anchor::OwnStamp)
-            }
+            Some(at) if !is_wrong(at, now) => (at, Anchor::OwnStamp),
             None if now.trusted => (now.wall, local),
             _ if self.time() == Stamp::NEVER => (now.wall, local),
             _ => (self.clock(now.watched), Anchor::UntrustedClock),
@@ -43,58 +58,106 @@ impl Asset {
         (Moment { at, own: anchor == Anchor::OwnStamp }, anchor, now.watched)
     }
 
-    /// Why none of a message can be applied, judging by its stamp alone.
+    /// The part of a message that its stamp lets count, or why none does.
     pub(super) fn screen(
         &self,
         body: &Body,
         moment: Moment,
         retained: bool,
         receipt: &mut Receipt,
-    ) -> Option<Reason> {
-        // A new asset takes one retained message of each kind, so that a retained failure is not lost to a reading.
-        let had_one = if matches!(body, Body::Event(_)) {
-            self.record.has_had_event
-        } else {
-            self.record.has_had_reading
-        };
+    ) -> Result<Body, Reason> {
         match body {
-            _ if retained && !moment.own && had_one => Some(Reason::Retained),
             Body::Reading(reading) => {
-                receipt
-                    .values_dropped
-                    .extend(reading.unusable.iter().map(|&channel| (channel, Reason::Unusable)));
-                let (mut fresh, mut reason) = (false, Reason::Unusable);
-                for (channel, &mark) in self
-                    .record
-                    .marks
-                    .iter()
-                    .enumerate()
-                    .filter(|&(c, _)| reading.values[c].is_some())
-                {
-                    if moment.own && moment.at <= mark {
-                        reason = if moment.at == mark { Reason::Repeat } else { Reason::Late };
-                        receipt.values_dropped.push((channel, reason));
-                    } else {
-                        fresh = true;
-                    }
-                }
-                (!fresh).then_some(reason)
+                self.screen_reading(reading, moment, retained, receipt).map(Body::Reading)
             }
-            Body::Event(_) if !moment.own => None,
-            Body::Event(event) if self.record.events.contains(&(moment.at, *event)) => {
-                Some(Reason::Repeat)
-            }
-            Body::Event(_) => {
-                let events = &self.record.events;
-                let crowded = events.iter().filter(|(at, _)| *at == moment.at).count()
-                    >= MOST_EVENTS_PER_STAMP;
-                let maybe_forgotten = events.len() == EVENTS_REMEMBERED && moment.at <= events[0].0;
-                // An old failure must not undo the replacement that followed it.
-                let superseded = moment.at
-                    < self.record.settled.changed_at.max(self.current.changed_unstamped_at);
-                (crowded || maybe_forgotten || superseded).then_some(Reason::Late)
+            Body::Event(event) => {
+                self.screen_event(*event, moment, retained).map_or(Ok(Body::Event(*event)), Err)
             }
         }
+    }
+
+    /// Keeps the new values, and as `unusable` only the channels whose carried value that ends.
+    fn screen_reading(
+        &self,
+        reading: &Reading,
+        moment: Moment,
+        retained: bool,
+        receipt: &mut Receipt,
+    ) -> Result<Reading, Reason> {
+        let objection = |channel: usize| match self.record.marks[channel] {
+            // By sensor, since each may have a topic of its own.
+            _ if !moment.own => (retained && self.record.health.pulses[channel].has_been_heard())
+                .then_some(Reason::Retained),
+            mark if moment.at == mark => Some(Reason::Repeat),
+            mark => (moment.at < mark).then_some(Reason::Late),
+        };
+        let (mut fresh, mut reason) = (reading.clone(), Reason::Unusable);
+        receipt.values_dropped.extend(reading.unusable.iter().map(|&c| (c, Reason::Unusable)));
+        fresh.unusable.retain(|&mut c| self.current.carried.has(c) && objection(c).is_none());
+        for (channel, value) in fresh.values.iter_mut().enumerate() {
+            if let Some(objection) = value.and_then(|_| objection(channel)) {
+                (*value, reason) = (None, objection);
+                receipt.values_dropped.push((channel, objection));
+            }
+        }
+        if fresh.is_empty() && fresh.unusable.is_empty() { Err(reason) } else { Ok(fresh) }
+    }
+
+    fn screen_event(&self, event: Event, moment: Moment, retained: bool) -> Option<Reason> {
+        let events = &self.record.events;
+        if let Event::Running(running) = event {
+            // It states what holds, so a retained one is as good as any, and most say nothing new.
+            let is_old = moment.own && self.current.run.changed_at() >= Some(moment.at);
+            return (is_old || running != self.current.run.stopped).then_some(Reason::Repeat);
+        }
+        if !moment.own {
+            // A new asset takes one even after a reading, so that a retained failure is not lost.
+            return (retained && self.record.has_had_event).then_some(Reason::Retained);
+        }
+        if events.contains(&(moment.at, event)) {
+            return Some(Reason::Repeat);
+        }
+        let crowded =
+            events.iter().filter(|(at, _)| *at == moment.at).count() >= MOST_EVENTS_PER_STAMP;
+        let maybe_forgotten = events.len() == EVENTS_REMEMBERED && moment.at <= events[0].0;
+        // An old failure must not undo the replacement that followed it.
+        let superseded =
+            moment.at < self.record.settled.changed_at.max(self.current.changed_unstamped_at);
+        (crowded || maybe_forgotten || superseded).then_some(Reason::Late)
+    }
+
+    /// A device may start an asset while its clock is in the past. When the clock is set, the asset moves with it and
+    /// does not age. Returns whether this stamp shows that.
+    pub(super) fn follow_device_clock(&mut self, monitor: &Monitor, at: Stamp, now: Now) -> bool {
+        let lag = now.wall - at;
+        let is_first = self.record.anchor != Anchor::OwnStamp;
+        match self.record.trail.take() {
+            None if is_first && lag > MOST_AHEAD => {
+                self.record.trail = Some(Trail { lag, since: now.wall, keeps_pace: false })
+            }
+            Some(trail) if (lag - trail.lag).max(trail.lag - lag) < MOST_AHEAD => {
+                let (drift, elapsed) =
+                    ((lag - trail.lag).max(trail.lag - lag), now.wall - trail.since);
+                let keeps_pace = elapsed >= LEAST_PACED && drift.repeated(4) < elapsed;
+                self.record.trail = Some(Trail { keeps_pace, ..trail });
+            }
+            Some(trail) if trail.keeps_pace && lag <= MOST_AHEAD => {
+                self.shift(monitor, trail.lag.min(at - self.time() - Span::nanos(1)));
+                return true;
+            }
+            _ => {}
+        }
+        false
+    }
+
+    /// Notes that the local clock has been set forward. An asset that was started by it since the daemon began
+    /// takes its place in time from its next message. Returns whether this is one.
+    pub(crate) fn doubt_local_clock(&mut self) -> bool {
+        let is_affected = !self.restored && self.record.anchor == Anchor::LocalClock;
+        if is_affected {
+            self.record.anchor = Anchor::UntrustedClock;
+        }
+        is_affected
     }
 
     /// The first trustworthy time tells where an asset that was started on a lent one really is.
@@ -109,7 +172,7 @@ impl Asset {
         let previous = self.record.anchor;
         // People back-date events, so one says nothing about the clock that the readings run on.
         if previous == Anchor::LocalClock
-            && self.record.has_had_reading
+            && self.record.health.pulses.iter().any(|pulse| pulse.has_been_heard())
             && matches!(body, Body::Event(_))
         {
             return;
@@ -126,6 +189,10 @@ impl Asset {
         if by != Span::ZERO {
             self.record.heard_at = watched;
         }
+        self.shift(monitor, by);
+    }
+
+    fn shift(&mut self, monitor: &Monitor, by: Span) {
         self.record.settled.shift(by);
         self.record.alerts.shift(by);
         for instant in &mut self.record.instants {

@@ -6,19 +6,25 @@ use smallvec::SmallVec;
 use crate::ingest::Values;
 use crate::model::{Model, Pool};
 
-/// For each channel: the pooled value and how many went into it. Empty until the first value.
+/// For each channel: the pooled value and the weight that went into it. Empty until the first value.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Pooled(pub(super) SmallVec<[(f64, u32); 2]>);
+pub(super) struct Pooled(pub(super) SmallVec<[(f64, f64); 2]>);
 
 impl Pooled {
     pub(super) fn add(&mut self, model: &Model, channel: usize, value: f64) {
-        self.0.resize(model.channels.len(), (0.0, 0));
-        let (pooled, count) = &mut self.0[channel];
-        *count = count.saturating_add(1);
+        self.add_weighted(model, channel, value, 1.0);
+    }
+
+    /// `weight` must be above zero.
+    pub(super) fn add_weighted(&mut self, model: &Model, channel: usize, value: f64, weight: f64) {
+        self.0.resize(model.channels.len(), (0.0, 0.0));
+        let (pooled, total) = &mut self.0[channel];
+        let is_first = *total == 0.0;
+        *total += weight;
         *pooled = match model.channels[channel].pool {
-            _ if *count == 1 => value,
+            _ if is_first => value,
             // A running mean, which cannot overflow as a sum could.
-            Pool::Mean => *pooled + (value - *pooled) / f64::from(*count),
+            Pool::Mean => *pooled + (value - *pooled) / (*total / weight),
             Pool::Last => value,
             Pool::Min => pooled.min(value),
             Pool::Max => pooled.max(value),
@@ -26,7 +32,7 @@ impl Pooled {
     }
 
     pub(super) fn has(&self, channel: usize) -> bool {
-        self.0.get(channel).is_some_and(|&(_, count)| count > 0)
+        self.0.get(channel).is_some_and(|&(_, weight)| weight > 0.0)
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -38,6 +44,6 @@ impl Pooled {
     }
 
     pub(super) fn values(&self) -> Values {
-        self.0.iter().map(|&(value, count)| (count > 0).then_some(value)).collect()
+        self.0.iter().map(|&(value, weight)| (weight > 0.0).then_some(value)).collect()
     }
 }

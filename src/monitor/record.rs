@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::alerts::Alerts;
+use super::health::Health;
 use super::instant::{Instant, Verdicts};
-use super::placing::Anchor;
+use super::placing::{Anchor, Trail};
 use super::timeline::{Moment, Timeline};
 use super::{Monitor, Notice};
 use crate::ingest::{Body, Event};
@@ -30,12 +31,13 @@ pub(super) struct Record {
     pub(super) marks: SmallVec<[Stamp; 1]>,
     /// The latest events that had their own stamp, in order of time.
     pub(super) events: Vec<(Stamp, Event)>,
-    pub(super) has_had_reading: bool,
     pub(super) has_had_event: bool,
     pub(super) anchor: Anchor,
+    pub(super) trail: Option<Trail>,
     /// The watched time when the newest stamp came.
     pub(super) heard_at: Span,
     pub(super) alerts: Alerts,
+    pub(super) health: Health,
     pub(super) notice: Option<Notice>,
 }
 
@@ -46,11 +48,12 @@ impl Record {
             instants: SmallVec::new(),
             marks: SmallVec::from_elem(Stamp::NEVER, monitor.model().channels.len()),
             events: Vec::new(),
-            has_had_reading: false,
             has_had_event: false,
             anchor: Anchor::UntrustedClock,
+            trail: None,
             heard_at: Span::ZERO,
             alerts: Alerts::default(),
+            health: Health::new(monitor.model().channels.len()),
             notice: None,
         }
     }
@@ -63,8 +66,6 @@ impl Record {
         body: &Body,
         current: &mut Timeline,
     ) -> Verdicts {
-        let marks = &self.marks;
-        let is_new = |channel: usize| !moment.own || moment.at > marks[channel];
         let mut alone = Instant::new(moment);
         // A lent stamp says nothing about order, so such messages are taken as they come.
         let newest = self
@@ -73,7 +74,7 @@ impl Record {
             .map(|newest| newest.moment)
             .filter(|newest| moment.own && newest.own);
         if newest.is_none_or(|newest| newest.at < moment.at) {
-            alone.add(body, is_new);
+            alone.add(body);
             let awaited = newest.map_or(0, |_| self.awaited_instants(monitor, current.readings));
             self.settle_all_but(monitor, awaited, current);
             let verdicts = alone.apply(monitor, current);
@@ -84,7 +85,7 @@ impl Record {
         if self.instants[position].moment.at != moment.at {
             self.instants.insert(position, alone);
         }
-        self.instants[position].add(body, is_new);
+        self.instants[position].add(body);
         let verdicts = self.replay(monitor, current, position);
         self.settle_all_but(
             monitor,

@@ -75,6 +75,9 @@ pub(crate) struct Status<'a> {
     next_due: Option<NextDue<'a>>,
     pub(crate) in_progress: Option<&'a str>,
     pub(crate) alerts: Vec<OpenAlert<'a>>,
+    pub(crate) stopped: bool,
+    pub(crate) stale_sensors: Vec<&'a str>,
+    pub(crate) mismatched_sensors: Vec<&'a str>,
     #[serde(serialize_with = "explained")]
     pub(crate) notice: Option<Notice>,
 }
@@ -95,6 +98,7 @@ pub(crate) struct Alert<'a> {
     #[serde(serialize_with = "as_text")]
     pub(crate) time: Stamp,
     pub(crate) status: &'static str,
+    pub(crate) kind: &'static str,
     action: &'a str,
     #[serde(serialize_with = "as_text")]
     since: Stamp,
@@ -158,6 +162,9 @@ impl Asset {
                 .iter()
                 .map(|a| OpenAlert { action: action(a.action), since: a.since })
                 .collect(),
+            stopped: self.is_stopped(),
+            stale_sensors: self.stale_sensors(monitor),
+            mismatched_sensors: self.mismatched_sensors(monitor),
             notice: self.record.notice,
         }
     }
@@ -213,6 +220,7 @@ impl Asset {
             asset: name,
             time: change.time,
             status: if change.resolution.is_some() { "resolved" } else { "firing" },
+            kind: "maintenance",
             action,
             since: change.alert.since,
             reason: change.resolution,
@@ -230,6 +238,10 @@ impl Asset {
     /// The advised action.
     pub(crate) fn advice(&self) -> usize {
         self.view.advice
+    }
+
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.current.run.stopped
     }
 
     pub(crate) fn open_alerts(&self) -> usize {

@@ -4,14 +4,18 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::carried::Carried;
 use super::pooled::Pooled;
+use super::running::RunState;
+use super::surprise::Surprises;
 use super::{Monitor, Notice};
 use crate::belief::{Belief, Elapsed, Fit};
-use crate::ingest::{Event, Reason};
+use crate::ingest::Reason;
 use crate::model::{Epoch, Model};
 use crate::time::{Span, Stamp};
 
 /// Idle epochs whose length depends on the belief are walked this far; after that the length is held.
+/// So are those that a carried value fills; after that the belief is held.
 const MOST_EPOCHS_WALKED: usize = 1000;
 const TICK: Span = Span::nanos(1);
 
@@ -51,6 +55,9 @@ pub(super) struct Timeline {
     pub(super) changed_at: Stamp,
     /// When an event with no stamp last changed the asset, until a reading shows that stamps run behind that.
     pub(super) changed_unstamped_at: Stamp,
+    pub(super) run: RunState,
+    pub(super) carried: Carried,
+    pub(super) surprises: Surprises,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -100,6 +107,9 @@ impl Timeline {
             newest_reading: never,
             changed_unstamped_at: never,
             changed_at: never,
+            run: RunState::default(),
+            carried: Carried::default(),
+            surprises: Surprises::default(),
         }
     }
 
@@ -130,6 +140,7 @@ impl Timeline {
         if self.has_started() {
             (self.now, self.epoch.start, self.epoch.end) =
                 (self.now + by, self.epoch.start + by, self.epoch.end + by);
+            self.carried.shift(by);
         }
     }
 }
@@ -149,26 +160,43 @@ impl<'a> Cursor<'a> {
         if !self.line.has_started() {
             self.open(model.idle, false, at);
         }
+        let left = if self.line.has_started() { self.line.now } else { at };
         self.line.now = self.line.now.max(at);
         let until = if inclusive { self.line.now } else { self.line.now + (Span::ZERO - TICK) };
-        let mut walked = 0;
-        while model.epoch == Epoch::Clock && self.line.epoch.end <= until {
+        let (mut walked, mut paused_from) = (0, left);
+        while model.epoch == Epoch::Clock && self.line.epoch.end <= until && !self.line.is_paused()
+        {
+            paused_from = self.line.epoch.end;
+            self.carry_to(self.line.epoch.end);
             self.close(Elapsed::Whole);
             self.open(model.idle, false, self.line.epoch.end);
             walked += 1;
-            if !model.actions[model.idle].durations.is_evidence() || walked > MOST_EPOCHS_WALKED {
-                self.skip_empty_epochs(until);
+            let walked_far = walked > MOST_EPOCHS_WALKED;
+            match self.carried_until(until) {
+                _ if self.line.is_paused() => {}
+                // The same observation so many times over has brought the belief to rest.
+                Some(end) if walked_far => self.skip_epochs(end, false),
+                Some(_) => {}
+                None if walked_far || !model.actions[model.idle].durations.is_evidence() => {
+                    self.skip_epochs(until, true)
+                }
+                None => {}
             }
         }
+        if self.line.is_paused() {
+            let (pause, epoch) = (self.line.now - paused_from, &mut self.line.epoch);
+            (epoch.start, epoch.end) = (epoch.start + pause, epoch.end + pause);
+        }
+        self.carry_to(self.line.now);
     }
 
-    fn skip_empty_epochs(&mut self, until: Stamp) {
+    fn skip_epochs(&mut self, until: Stamp, wearing: bool) {
         let OpenEpoch { start, end, .. } = self.line.epoch;
         if end > until {
             return;
         }
         let epochs = (until - start).count_of(end - start);
-        if !self.line.is_held(self.model()) {
+        if wearing && !self.line.is_held(self.model()) {
             self.monitor.silence.pass(self.model(), &mut self.line.belief, epochs);
             self.settle();
         }
@@ -185,6 +213,9 @@ impl<'a> Cursor<'a> {
         let model = self.model();
         if moment.own && moment.at <= self.line.changed_at {
             return Err(Reason::Late);
+        }
+        if self.line.run.was_off_at(moment) {
+            return Err(Reason::Stopped);
         }
         // Checked before time moves on, so that the report of the repair can still land where it belongs.
         if self.line.is_held(model) {
@@ -207,8 +238,14 @@ impl<'a> Cursor<'a> {
             }
         }
         let usable = values.iter().copied().filter(reports);
+        usable.clone().for_each(|(channel, value)| self.carry(channel, value));
         if model.epoch == Epoch::Clock && !first {
-            usable.for_each(|(channel, value)| self.line.pooled.add(model, channel, value));
+            for (channel, value) in usable {
+                // A carried value gains its weight as it lasts.
+                let weight =
+                    if self.monitor.sensors[channel].hold { TICK.as_seconds() } else { 1.0 };
+                self.line.pooled.add_weighted(model, channel, value, weight);
+            }
         } else {
             let fit = if first || joins { Fit::Ordinary } else { self.end_with_reading(moment) };
             usable.for_each(|(channel, value)| self.line.seen.add(model, channel, value));
@@ -217,169 +254,15 @@ impl<'a> Cursor<'a> {
         Ok(values.iter().filter(|value| !reports(value)).map(|&(channel, _)| channel).collect())
     }
 
-    /// Applies an inspection's finding. It describes the state that the action leaves, so that transition comes first.
-    pub(super) fn find(
-        &mut self,
-        moment: Moment,
-        channel: usize,
-        value: f64,
-    ) -> Result<(), Reason> {
-        let model = self.model();
-        let belongs =
-            self.line.reported.is_some_and(|action| model.sensor_of(channel).reports_after(action));
-        if !belongs {
-            return Err(self.keep_unclaimed(moment, channel, value));
-        }
-        if moment.own && moment.at < self.line.changed_at {
-            return Err(Reason::Late);
-        }
-        if self.line.is_held(model) {
-            self.notice = Some(Notice::Held);
-            return Err(Reason::Held);
-        }
-        self.reach(moment.at, false);
-        // A second finding corrects the first only while that has not been built on.
-        if self.line.found.contains(&channel) && !self.line.seen.has(channel) {
-            return Err(self.keep_unclaimed(moment, channel, value));
-        }
-        let fit = match model.epoch {
-            _ if !self.line.epoch.reported => Fit::Ordinary,
-            Epoch::Reading => self.end_with_reading(moment),
-            Epoch::Clock => self.spend(Elapsed::Whole),
-        };
-        self.line.seen.add(model, channel, value);
-        if !self.line.found.contains(&channel) {
-            self.line.found.push(channel);
-        }
-        self.weigh(fit);
-        Ok(())
-    }
-
-    /// Findings and events travel on different topics, so a finding may overtake its action.
-    fn keep_unclaimed(&mut self, moment: Moment, channel: usize, value: f64) -> Reason {
-        self.line.unclaimed.retain(|(_, (other, _))| *other != channel);
-        self.line.unclaimed.extend(moment.own.then_some((moment.at, (channel, value))));
-        Reason::Unexpected
-    }
-
-    pub(super) fn report(&mut self, moment: Moment, event: Event) -> Result<(), Reason> {
-        let model = self.model();
-        match event {
-            Event::Action(action) => self.begin(moment, action),
-            Event::Done(action) => self.finish(moment, action)?,
-            Event::State(state) => {
-                self.line.now = self.line.now.max(moment.at);
-                self.line.belief = self.line.belief.knowing(model, state);
-                self.settle();
-                self.line.pooled.clear();
-                self.line.reported = None;
-                self.open(model.idle, false, self.line.now);
-            }
-            Event::Age(_) if self.line.belief.announced(model).is_some() => {
-                return Err(Reason::Held);
-            }
-            Event::Repairs(count) => {
-                self.reach(moment.at, false);
-                self.line.base.recount(model, count);
-                self.line.belief.recount(model, count);
-            }
-            Event::Age(age) => {
-                // A reading taken at this very moment is still evidence.
-                let keeps_reading = self.line.now == moment.at;
-                self.reach(moment.at, true);
-                let repairs = model.repairs_in(&self.line.belief.probabilities());
-                self.line.base = Belief::aged(model, &self.monitor.silence, age);
-                self.line.base.recount(model, repairs);
-                if !keeps_reading {
-                    self.line.seen.clear();
-                }
-                self.weigh(Fit::Ordinary);
-            }
-        }
-        if matches!(event, Event::State(_))
-            || matches!(event, Event::Action(action) if model.alters_wear(action))
-        {
-            let mark = if moment.own {
-                &mut self.line.changed_at
-            } else {
-                &mut self.line.changed_unstamped_at
-            };
-            *mark = moment.at.max(*mark);
-        }
-        Ok(())
-    }
-
-    /// Lets an action of random length run on to `at`, because a `done` says that it ended then and not at its mean.
-    pub(super) fn await_done(&mut self, at: Stamp, action: usize) {
-        if self.line.epoch.action == action && self.model().actions[action].durations.is_random() {
-            self.line.epoch.end = self.line.epoch.end.max(at);
-        }
-    }
-
-    fn begin(&mut self, moment: Moment, action: usize) {
-        let model = self.model();
-        self.reach(moment.at, true);
-        let (now, cut) = (self.line.now, self.line.epoch);
-        match model.epoch {
-            // Work that was reported was done, however soon the next report follows. Only wear is prorated.
-            Epoch::Clock if cut.reported && model.alters_wear(cut.action) => {
-                self.close(Elapsed::Whole)
-            }
-            Epoch::Clock => self.close(Elapsed::Share(
-                (now - cut.start).ratio_to(cut.end - cut.start).clamp(0.0, 1.0),
-            )),
-            Epoch::Reading if cut.reported => self.close(Elapsed::Whole),
-            Epoch::Reading => {}
-        }
-        self.open(action, true, now);
-        self.line.epoch.head_start = now - moment.at;
-        self.line.reported = Some(action);
-        self.line.found.clear();
-        if self.expected_duration(action) == 0.0 {
-            self.close(Elapsed::Whole);
-            self.open(model.idle, false, now);
-        }
-        for (at, (channel, value)) in std::mem::take(&mut self.line.unclaimed) {
-            if at >= moment.at && self.find(Moment { at, own: true }, channel, value).is_ok() {
-                self.line.readings += 1;
-            }
-        }
-    }
-
-    fn finish(&mut self, moment: Moment, action: usize) -> Result<(), Reason> {
-        let model = self.model();
-        let is_open = |line: &Timeline| line.has_started() && line.epoch.action == action;
-        // Nothing but time ends an idle epoch of fixed length.
-        let runs_on = action == model.idle && !model.actions[action].durations.is_random();
-        if runs_on || !is_open(self.line) && self.line.reported != Some(action) {
-            return Err(Reason::Unexpected);
-        }
-        if is_open(self.line) && moment.own && moment.at < self.began() {
-            return Err(Reason::Late);
-        }
-        self.reach(moment.at, false);
-        // Otherwise it has run its time already, and the `done` only confirms that.
-        if is_open(self.line) {
-            let took = self.took(moment);
-            if model.epoch == Epoch::Clock {
-                self.close(took);
-                self.open(model.idle, false, self.line.now);
-            } else {
-                self.spend(took);
-            }
-        }
-        Ok(())
-    }
-
-    fn began(&self) -> Stamp {
+    pub(super) fn began(&self) -> Stamp {
         self.line.epoch.start + (Span::ZERO - self.line.epoch.head_start)
     }
 
-    fn took(&self, moment: Moment) -> Elapsed {
+    pub(super) fn took(&self, moment: Moment) -> Elapsed {
         Elapsed::Took((moment.at - self.began()).ratio_to(self.model().time_unit).max(0.0))
     }
 
-    fn expected_duration(&self, action: usize) -> f64 {
+    pub(super) fn expected_duration(&self, action: usize) -> f64 {
         let action = &self.model().actions[action];
         if action.durations.is_evidence() {
             action.expected_duration(&self.line.belief.probabilities())
@@ -388,7 +271,7 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    fn open(&mut self, action: usize, reported: bool, start: Stamp) {
+    pub(super) fn open(&mut self, action: usize, reported: bool, start: Stamp) {
         let length = self.model().time_unit.times(self.expected_duration(action)).max(TICK);
         self.line.epoch = OpenEpoch {
             action,
@@ -401,14 +284,14 @@ impl<'a> Cursor<'a> {
     }
 
     /// Where readings end epochs: applies the open one's transition and opens the next. The caller weighs.
-    fn end_with_reading(&mut self, moment: Moment) -> Fit {
+    pub(super) fn end_with_reading(&mut self, moment: Moment) -> Fit {
         let fit = self.spend(self.took(moment));
         self.open(self.model().idle, false, self.line.now);
         fit
     }
 
     /// Applies the open epoch's transition and weighs what it pooled.
-    fn close(&mut self, elapsed: Elapsed) {
+    pub(super) fn close(&mut self, elapsed: Elapsed) {
         let fit = self.spend(elapsed);
         if !self.line.pooled.is_empty() && self.line.belief.announced(self.model()).is_none() {
             self.settle();
@@ -419,7 +302,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Applies the open epoch's transition, unless that has been done.
-    fn spend(&mut self, elapsed: Elapsed) -> Fit {
+    pub(super) fn spend(&mut self, elapsed: Elapsed) -> Fit {
         let held = self.line.is_held(self.model());
         if std::mem::replace(&mut self.line.epoch.spent, true) || held {
             return Fit::Ordinary;
@@ -434,13 +317,14 @@ impl<'a> Cursor<'a> {
     }
 
     /// Makes `belief` the new base.
-    fn settle(&mut self) {
+    pub(super) fn settle(&mut self) {
+        self.line.surprises.judge(self.monitor, &self.line.base, &self.line.seen);
         self.line.base.clone_from(&self.line.belief);
         self.line.seen.clear();
     }
 
     /// Recomputes `belief`. `transition` is how the last transition went: it may have left no hidden state.
-    fn weigh(&mut self, transition: Fit) {
+    pub(super) fn weigh(&mut self, transition: Fit) {
         let model = self.model();
         if transition == Fit::RuledOut {
             self.line.base = self.line.base.equal_odds(model);
@@ -448,7 +332,8 @@ impl<'a> Cursor<'a> {
         }
         self.line.belief.clone_from(&self.line.base);
         if !self.line.seen.is_empty() {
-            match self.line.belief.weigh(model, self.line.after, &self.line.seen.values()) {
+            let observation = self.observation();
+            match self.line.belief.weigh(model, self.line.after, &observation) {
                 Fit::Ordinary => {}
                 Fit::RuledOut => self.notice = Some(Notice::RuledOut),
                 Fit::Impossible => self.notice = Some(Notice::Contradictory),

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::pooled::Pooled;
 use super::record::Record;
+use super::surprise::Surprises;
 use super::timeline::Timeline;
 use super::{AlertChange, Asset, Monitor, Resolution};
 use crate::belief::Belief;
@@ -78,19 +79,16 @@ impl Layout {
             Event::Action(old) => Event::Action(self.action(model, old)?),
             Event::Done(old) => Event::Done(self.action(model, old)?),
             Event::State(old) => Event::State(model.state_named(self.states.get(old)?)?),
-            Event::Age(age) => Event::Age(age),
+            Event::Age(_) | Event::Running(_) => event,
             Event::Repairs(count) => Event::Repairs(count.min(model.repair_limit())),
         })
     }
 
     fn pooled(&self, model: &Model, old: &Pooled) -> Pooled {
         let mut pooled = Pooled::default();
-        for (channel, &(value, count)) in
-            old.0.iter().enumerate().filter(|(_, (_, count))| *count > 0)
-        {
+        for (channel, &(value, weight)) in old.0.iter().enumerate().filter(|(c, _)| old.has(*c)) {
             if let Some((channel, value)) = self.value(model, (channel, value)) {
-                pooled.add(model, channel, value);
-                pooled.0[channel].1 = count;
+                pooled.add_weighted(model, channel, value, weight);
             }
         }
         pooled
@@ -127,6 +125,12 @@ impl Layout {
             .iter()
             .filter_map(|&(at, value)| Some((at, self.value(model, value)?)))
             .collect();
+        line.carried.values.retain_mut(|carried| {
+            let moved = self.value(model, (carried.channel, carried.value));
+            moved.map(|moved| (carried.channel, carried.value) = moved).is_some()
+        });
+        // What surprised one model says nothing about another.
+        line.surprises = Surprises::default();
         line.after = self.action(model, line.after).unwrap_or(model.idle);
         line.reported = line.reported.and_then(|action| self.action(model, action));
         let action = self.action(model, line.epoch.action).filter(|_| line.epoch.reported);
@@ -154,19 +158,22 @@ impl Layout {
         for instant in &mut record.instants {
             instant.values =
                 instant.values.iter().filter_map(|&value| self.value(model, value)).collect();
+            instant.lapses =
+                instant.lapses.iter().filter_map(|&c| self.channel(model, c)).collect();
             instant.events =
                 instant.events.iter().filter_map(|&event| self.event(model, event)).collect();
         }
-        let mark = |name: &str| {
-            self.channels
-                .iter()
-                .position(|(old, _)| old == name)
-                .and_then(|old| record.marks.get(old))
+        let earlier = || {
+            let position = |name: &str| self.channels.iter().position(|(old, _)| old == name);
+            model.channels.iter().map(move |channel| position(&channel.name))
         };
-        record.marks = model
-            .channels
-            .iter()
-            .map(|channel| *mark(&channel.name).unwrap_or(&Stamp::NEVER))
+        record.marks = earlier()
+            .map(|old| old.and_then(|old| record.marks.get(old).copied()).unwrap_or(Stamp::NEVER))
+            .collect();
+        record.health.pulses = earlier()
+            .map(|old| {
+                old.and_then(|old| record.health.pulses.get(old).copied()).unwrap_or_default()
+            })
             .collect();
         record.events = record
             .events
@@ -223,9 +230,10 @@ impl Asset {
         let model = monitor.model();
         if record.settled.belief.states() != model.size()
             || record.marks.len() != model.channels.len()
+            || record.health.pulses.len() != model.channels.len()
         {
             return Err("it does not fit its model".to_owned());
         }
-        Ok((Self::from_record(monitor, record, watched), left_behind))
+        Ok((Self { restored: true, ..Self::from_record(monitor, record, watched) }, left_behind))
     }
 }

@@ -55,13 +55,16 @@ impl Client {
         self.send(topic, payload.to_string(), false);
     }
 
+    #[track_caller]
+    pub fn next_bytes(&self) -> Vec<u8> {
+        self.messages.recv_timeout(PATIENCE).unwrap().payload.to_vec()
+    }
+
     /// The next payload that `wanted` accepts.
     #[track_caller]
     pub fn next_where(&self, wanted: impl Fn(&Value) -> bool) -> Value {
         loop {
-            let payload =
-                serde_json::from_slice(&self.messages.recv_timeout(PATIENCE).unwrap().payload)
-                    .unwrap();
+            let payload = serde_json::from_slice(&self.next_bytes()).unwrap();
             if wanted(&payload) {
                 return payload;
             }

@@ -48,12 +48,14 @@ pub struct Daemon {
     pub folder: Folder,
     pub http: u16,
     pub process: Option<Process>,
+    pub variables: Vec<(&'static str, &'static str)>,
 }
 
 impl Daemon {
     /// One fleet, `motors`, reads plant/{asset}. `more` continues that fleet's table.
     pub fn new(mqtt: &str, more: &str) -> Self {
-        let daemon = Self { folder: Folder::new(), http: free_port(), process: None };
+        let daemon =
+            Self { folder: Folder::new(), http: free_port(), process: None, variables: Vec::new() };
         daemon.set_model(
             &std::fs::read_to_string(project_file("tests/fixtures/motor.toml")).unwrap(),
         );
@@ -93,6 +95,7 @@ impl Daemon {
             command()
                 .args(["run", "--config", &self.config()])
                 .args(flags)
+                .envs(self.variables.clone())
                 .stderr(log)
                 .spawn()
                 .unwrap(),

@@ -1,7 +1,7 @@
 //! The tests that need more than Rust: `cargo test --test external`.
 //!
-//! `mosquitto::` needs that broker, and `reference::` the reference material in `../shared`.
-//! They fail when those are missing.
+//! `reference::` needs the reference material in `../shared`, and the others Mosquitto; `secure::` also needs openssl,
+//! and `sparkplug::` the Python that `.ci/run` sets up. They fail when those are missing.
 
 #![cfg(unix)]
 #![allow(clippy::unwrap_used)]
@@ -10,3 +10,5 @@
 mod common;
 mod mosquitto;
 mod reference;
+mod secure;
+mod sparkplug;

@@ -9,10 +9,10 @@ use serde_json::{Value, json};
 use crate::common::{Client, Daemon, Folder, Process, eventually, free_port, get, json_lines};
 
 const ORIGIN: i64 = 1_710_000_000;
-const VERSIONS: [&str; 2] = ["3.1.1", "5"];
+pub(crate) const VERSIONS: [&str; 2] = ["3.1.1", "5"];
 
 pub(crate) struct Mosquitto {
-    folder: Folder,
+    pub(crate) folder: Folder,
     pub(crate) port: u16,
     process: Option<Process>,
 }
@@ -22,7 +22,7 @@ impl Mosquitto {
         Self::with(|_| "allow_anonymous true".to_owned())
     }
 
-    fn with(settings: impl Fn(&Folder) -> String) -> Self {
+    pub(crate) fn with(settings: impl Fn(&Folder) -> String) -> Self {
         let mut broker = Self { folder: Folder::new(), port: free_port(), process: None };
         // Started by root, it would otherwise become a user who cannot read this folder.
         let common = format!(
@@ -192,27 +192,45 @@ fn a_changed_topic_replaces_the_old_one_in_an_existing_session() {
 }
 
 #[test]
-fn a_refused_login_is_named_and_the_right_one_is_taken() {
-    let broker = Mosquitto::with(|folder| {
-        let file = folder.write("passwords", "gateway:open-sesame\n");
-        assert!(
-            Command::new("mosquitto_passwd").args(["-U", &file]).output().unwrap().status.success()
+fn a_source_added_later_is_subscribed_and_each_of_its_retained_sensors_counts_once() {
+    for version in VERSIONS {
+        let broker = Mosquitto::start();
+        let plant = Client::new(broker.port);
+        plant.send("raw/m-1/heat", "50", true);
+        plant.send("raw/m-1/shake", "1.2", true);
+        let mut daemon = broker.daemon(version, "");
+        daemon.start();
+        daemon.stop();
+        let config = std::fs::read_to_string(daemon.config()).unwrap();
+        daemon
+            .folder
+            .write("wearwatch.toml", config + "sources.bare.topic = 'raw/{asset}/{sensor}'");
+        for marker in 1..=2 {
+            daemon.start();
+            plant.send("raw/marker/heat", "50", false);
+            daemon.settled("motors/marker", marker);
+            daemon.settled("motors/m-1", 2);
+            daemon.stop();
+        }
+        assert_eq!(daemon.log().matches("session_present=true").count(), 2);
+    }
+}
+
+#[test]
+fn probe_leaves_the_daemons_backlog_alone() {
+    for version in VERSIONS {
+        let broker = Mosquitto::start();
+        let mut daemon = broker.daemon(version, "");
+        daemon.start();
+        daemon.stop();
+        let plant = Client::new(broker.port);
+        plant.publish("plant/m-1", &json!({"heat": 50}));
+        plant.send("plant/m-2", r#"{"heat": 51}"#, true);
+        assert_eq!(
+            json_lines(&["probe", "-c", &daemon.config(), "--count", "1", "--for", "90s"])[0]["asset"],
+            "m-2"
         );
-        format!("password_file {file}")
-    });
-    let mut daemon = Daemon::new(
-        &format!(
-            "url = 'mqtt://127.0.0.1:{}'\nusername = 'gateway'\npassword_file = 'secret'",
-            broker.port
-        ),
-        "",
-    );
-    daemon.folder.write("secret", "open-barley\n");
-    daemon.spawn(&[]);
-    eventually("the refusal", || daemon.log().contains("refused the login").then_some(()));
-    assert_eq!(get(daemon.http, "/readyz").unwrap().0, 503);
-    daemon.stop();
-    daemon.folder.write("secret", "open-sesame\n");
-    daemon.start();
-    assert!(!daemon.log().contains("open-"));
+        daemon.start();
+        daemon.settled("motors/m-1", 1);
+    }
 }

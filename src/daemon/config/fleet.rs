@@ -1,25 +1,34 @@
 //! A `[fleets.NAME]` section: assets that share a model.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
 
+use super::sensors::SensorTables;
+use super::source::{Sources, time_zone};
 use super::{Invalid, existing_file, span};
 use crate::file::{Fault, Node, excerpt};
-use crate::ingest::{TopicPattern, check_level};
+use crate::ingest::{Format, Mapping, NamePattern, TopicPattern, check_level};
 use crate::model::{Model, Objective};
-use crate::monitor::{FirstSeen, Settings};
+use crate::monitor::{FirstSeen, SensorSettings, Settings, Staleness};
 use crate::policy::Policy;
-use crate::time::{Span, Stamp, parse_zone};
+use crate::time::{Span, Stamp};
 
 const KEYS: &[&str] = &[
     "model",
     "policy",
     "topic",
+    "format",
+    "sources",
+    "sensors",
+    "running",
+    "hold",
+    "stale_after",
     "assets",
+    "allow",
     "max_assets",
     "first_seen",
     "resolve_after",
@@ -35,20 +44,34 @@ pub(crate) struct FleetConfig {
     pub(crate) model: Arc<Model>,
     /// `None` if it is to be solved at start.
     pub(crate) policy: Option<Policy>,
-    /// `None` if the model has no sensors.
-    pub(crate) readings: Option<TopicPattern>,
+    pub(crate) sources: Vec<Mapping>,
+    /// By channel.
+    pub(crate) sensors: Vec<SensorSettings>,
     pub(crate) events: TopicPattern,
     /// `prefix/name`, under which the fleet's own topics lie.
     topic_root: String,
     pub(crate) assets: Vec<String>,
+    /// `None` if any asset may start.
+    allowed: Option<AllowList>,
     pub(crate) max_assets: usize,
     pub(crate) settings: Settings,
     pub(crate) status_interval: Duration,
     pub(crate) time_zone: TimeZone,
 }
 
+#[derive(Debug)]
+struct AllowList {
+    names: HashSet<String>,
+    patterns: Vec<NamePattern>,
+}
+
 impl FleetConfig {
-    pub(super) fn read(node: &Node, folder: &Path, prefix: &str) -> Result<Self, Invalid> {
+    /// Also returns, for each source, the key that gave its topic.
+    pub(super) fn read(
+        node: &Node,
+        folder: &Path,
+        prefix: &str,
+    ) -> Result<(Self, Vec<Node>), Invalid> {
         let name = node.key();
         let bad_name = |reason: String| {
             node.fault(format!("the fleet `{}` needs another name: {reason}", excerpt(name)))
@@ -73,17 +96,19 @@ impl FleetConfig {
             .map(|path| Policy::load(path, Arc::clone(&model)))
             .transpose()
             .map_err(Invalid::Named)?;
-        if !model.channels.is_empty() {
+        let time_zone = time_zone(table)?.unwrap_or(TimeZone::UTC);
+        let sensors = SensorTables::of_fleet(table, &model)?;
+        let sources = Sources { fleet: table, model: &model, sensors: &sensors, zone: &time_zone };
+        let (sources, topic_keys): (Vec<_>, Vec<_>) =
+            sources.read()?.into_iter().map(|(source, key)| (source, key.clone())).unzip();
+        if sources.is_empty() && !model.channels.is_empty() {
             table.require("topic", "\"plant/{asset}\"")?;
         }
-        let readings = table.optional("topic", |node| {
-            TopicPattern::parse(node.text()?)
-                .map_err(|reason| node.fault(format!("`topic`: {reason}")))
-        })?;
+        // Sparkplug nodes publish only what changes, and say when they are gone.
+        let by_exception = sources.iter().any(|source| source.preset.format == Format::Sparkplug);
+        let usual = if by_exception { Staleness::WhenLost } else { Staleness::Learned };
+        let sensors = sensors.settings(table, &model, usual)?;
 
-        let time_zone = table
-            .optional("time_zone", |node| parse_zone(node.text()?).map_err(|e| node.fault(e)))?
-            .unwrap_or(TimeZone::UTC);
         let end = table.optional("end", |node| {
             node.text()
                 .ok()
@@ -121,14 +146,17 @@ impl FleetConfig {
         let first_seen = [("start", FirstSeen::Start), ("unknown", FirstSeen::Unknown)];
         let status_interval =
             table.optional("status_interval", span)?.map_or(5.0, |span| span.as_seconds().min(1e9));
-        Ok(Self {
+        let assets = table.optional("assets", |node| assets(node, max_assets))?.unwrap_or_default();
+        let fleet = Self {
             name: name.to_owned(),
             model,
             policy,
-            readings,
+            sources,
+            sensors,
             events,
             topic_root,
-            assets: table.optional("assets", |node| assets(node, max_assets))?.unwrap_or_default(),
+            allowed: table.optional("allow", |node| allow_list(node, &assets))?,
+            assets,
             max_assets,
             settings: Settings {
                 end,
@@ -140,7 +168,19 @@ impl FleetConfig {
             },
             status_interval: Duration::from_secs_f64(status_interval),
             time_zone,
+        };
+        Ok((fleet, topic_keys))
+    }
+
+    pub(crate) fn allows(&self, asset: &str) -> bool {
+        self.allowed.as_ref().is_none_or(|AllowList { names, patterns }| {
+            names.contains(asset) || patterns.iter().any(|pattern| pattern.split(asset).is_some())
         })
+    }
+
+    /// Everything that the fleet listens to.
+    pub(crate) fn patterns(&self) -> impl Iterator<Item = &TopicPattern> {
+        self.sources.iter().map(|source| &source.topic).chain([&self.events])
     }
 
     /// The topic of an asset's `status` or `alert`.
@@ -148,21 +188,43 @@ impl FleetConfig {
         format!("{}/{asset}/{leaf}", self.topic_root)
     }
 
-    /// What is wrong with this fleet's topic beside `other`, if anything is.
-    pub(super) fn clash_with(&self, other: &Self) -> Option<String> {
-        let (ours, name) = (self.readings.as_ref()?, &other.name);
+    /// What is wrong with a source's topic beside this fleet's, if anything is.
+    pub(super) fn clash_with(&self, ours: &TopicPattern) -> Option<String> {
+        let name = &self.name;
         let own = ["status", "alert", "event"]
-            .map(|leaf| TopicPattern::parse(&other.topic("{asset}", leaf)));
+            .map(|leaf| TopicPattern::parse(&self.topic("{asset}", leaf)));
         if own.iter().flatten().any(|own| ours.overlaps(own)) {
             return Some(format!(
                 "this topic also matches wearwatch's own topics for `{name}`; make it narrower"
             ));
         }
         // A broker may deliver a message once for each subscription that it matches.
-        let theirs = other.readings.as_ref()?;
-        (ours.overlaps(theirs) && !ours.covers(theirs) && !theirs.covers(ours))
-            .then(|| format!("this topic partly overlaps that of `{name}`; keep them apart, or let one contain the other"))
+        let in_part = |theirs: &&TopicPattern| {
+            ours.overlaps(theirs) && !ours.covers(theirs) && !theirs.covers(ours)
+        };
+        self.patterns().find(in_part).map(|theirs| {
+            format!(
+                "this topic partly overlaps {} of `{name}`; keep them apart, or let one contain the other",
+                theirs.filter()
+            )
+        })
     }
+}
+
+/// The assets that a fleet lists are allowed too.
+fn allow_list(node: &Node, listed: &[String]) -> Result<AllowList, Fault> {
+    let mut list = AllowList { names: listed.iter().cloned().collect(), patterns: Vec::new() };
+    for item in node.items()? {
+        match item.text()? {
+            name if !name.contains('*') => _ = list.names.insert(name.to_owned()),
+            pattern => list
+                .patterns
+                .push(NamePattern::parse(pattern).map_err(|_| {
+                    item.mismatch("a name with * for any text, such as \"pump-*\"")
+                })?),
+        }
+    }
+    Ok(list)
 }
 
 fn assets(node: &Node, most: usize) -> Result<Vec<String>, Fault> {

@@ -2,25 +2,32 @@
 
 mod fleet;
 mod mqtt;
+mod sensors;
+mod source;
+mod starter;
 #[cfg(test)]
 mod tests;
+mod tls;
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 
 pub(crate) use fleet::FleetConfig;
 pub(crate) use mqtt::{Broker, MqttConfig, Version};
+pub(crate) use starter::Starter;
 use tracing::level_filters::LevelFilter;
 
 use crate::file::{Fault, FileError, Node, Table};
 use crate::time::Span;
 
-const SECTIONS: &[&str] = &["mqtt", "http", "store", "log", "fleets"];
+const SECTIONS: &[&str] = &["mqtt", "sparkplug", "http", "store", "log", "fleets"];
 const VARIABLE_PREFIX: &str = "WEARWATCH_";
 
 #[derive(Debug)]
 pub(crate) struct Config {
     pub(crate) mqtt: MqttConfig,
+    /// The least time between rebirth requests to one Sparkplug node; `None` to send none.
+    pub(crate) rebirth_interval: Option<Span>,
     pub(crate) http: HttpConfig,
     pub(crate) store: PathBuf,
     pub(crate) log: LogConfig,
@@ -75,7 +82,16 @@ impl Config {
                 );
             }
         }
-        Self::read(&root, path.parent().unwrap_or(Path::new(""))).map_err(|invalid| match invalid {
+        Self::from_root(&root, path)
+    }
+
+    /// Reads text as if it were the file at `path`.
+    pub(crate) fn parse(text: &str, path: &Path) -> Result<Self, FileError> {
+        Self::from_root(&Node::parse(text).map_err(|fault| fault.in_file(path))?, path)
+    }
+
+    fn from_root(root: &Node, path: &Path) -> Result<Self, FileError> {
+        Self::read(root, path.parent().unwrap_or(Path::new(""))).map_err(|invalid| match invalid {
             Invalid::Own(fault) => fault.in_file(path),
             Invalid::Named(error) => error,
         })
@@ -84,6 +100,9 @@ impl Config {
     fn read(root: &Node, folder: &Path) -> Result<Self, Invalid> {
         let file = root.table(SECTIONS)?;
         let mqtt = MqttConfig::read(file, folder)?;
+        let rebirth_interval = (file.section("sparkplug", &["rebirth_interval"])?)
+            .optional("rebirth_interval", sensors::span_or_never)?
+            .unwrap_or(Some(Span::seconds(30)));
         let http = http(file.section("http", &["listen", "public", "metrics_max_assets"])?)?;
         let store = file.section("store", &["path"])?.optional("path", |node| {
             let path = folder.join(node.text()?);
@@ -100,22 +119,18 @@ impl Config {
                 .fault("there is no fleet; add a [fleets.NAME] table with a `model` and a `topic`")
                 .into());
         }
-        let fleets = listed
+        let (fleets, topic_keys): (Vec<_>, Vec<_>) = listed
             .iter()
             .map(|node| FleetConfig::read(node, folder, &mqtt.prefix))
-            .collect::<Result<Vec<_>, _>>()?;
-        for (node, fleet) in listed.iter().zip(&fleets) {
-            if let Some(message) = fleets.iter().find_map(|other| fleet.clash_with(other)) {
-                return Err(node
-                    .entries()?
-                    .iter()
-                    .find(|entry| entry.key() == "topic")
-                    .unwrap_or(node)
-                    .fault(message)
-                    .into());
+            .collect::<Result<_, _>>()?;
+        let sources = fleets.iter().flat_map(|fleet| &fleet.sources);
+        for (source, key) in sources.zip(topic_keys.iter().flatten()) {
+            if let Some(message) = fleets.iter().find_map(|fleet| fleet.clash_with(&source.topic)) {
+                return Err(key.fault(message).into());
             }
         }
-        Ok(Self { mqtt, http, store: store.unwrap_or_else(|| folder.join("state")), log, fleets })
+        let store = store.unwrap_or_else(|| folder.join("state"));
+        Ok(Self { mqtt, rebirth_interval, http, store, log, fleets })
     }
 }
 
@@ -175,4 +190,19 @@ fn existing_file(node: &Node, folder: &Path) -> Result<PathBuf, Fault> {
         ))
     };
     if path.exists() { Ok(path) } else { Err(missing()) }
+}
+
+/// The text of a file that holds a secret. No message quotes the value, in case the secret itself was put there.
+fn secret_file(node: &Node, folder: &Path) -> Result<String, Fault> {
+    let unreadable = |reason: &str| {
+        node.fault(format!(
+            "`{}` must name a text file, relative to the configuration's folder: {reason}",
+            node.key()
+        ))
+    };
+    let path = folder.join(node.text().map_err(|_| unreadable("put its path in quotes"))?);
+    std::fs::File::open(&path).map_err(|error| unreadable(&error.to_string()))?;
+    Ok(crate::file::read_text(&path, 1, None)
+        .map_err(|error| node.fault(error.to_string()))?
+        .contents)
 }

@@ -5,12 +5,13 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use super::{address, existing_file, span};
+use super::tls::{self, Tls};
+use super::{address, secret_file, span};
 use crate::file::{Fault, Node, Table};
 use crate::ingest::check_level;
 
-const REMOTE_KEYS: [&str; 6] =
-    ["url", "version", "username", "password", "password_file", "session_expiry"];
+const REMOTE_KEYS: [&str; 7] =
+    ["url", "version", "username", "username_file", "password", "password_file", "session_expiry"];
 const EMBEDDED_KEYS: [&str; 2] = ["listen", "listen_v5"];
 const COMMON_KEYS: [&str; 3] = ["client_id", "prefix", "keep_alive"];
 
@@ -22,6 +23,7 @@ pub(crate) struct MqttConfig {
     pub(crate) keep_alive: Duration,
     pub(crate) session_expiry_seconds: u32,
     pub(crate) login: Option<Login>,
+    pub(crate) tls: Option<Tls>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -58,8 +60,10 @@ impl fmt::Debug for Login {
 
 impl MqttConfig {
     pub(super) fn read(file: Table<'_>, folder: &Path) -> Result<Self, Fault> {
-        let table =
-            file.section("mqtt", &[&REMOTE_KEYS[..], &EMBEDDED_KEYS, &COMMON_KEYS].concat())?;
+        let table = file.section(
+            "mqtt",
+            &[&REMOTE_KEYS[..], &EMBEDDED_KEYS, &COMMON_KEYS, &tls::KEYS].concat(),
+        )?;
         let (misplaced, reason) = match table.get("url") {
             Some(_) => (
                 &EMBEDDED_KEYS[..],
@@ -70,8 +74,15 @@ impl MqttConfig {
         if let Some(node) = misplaced.iter().find_map(|key| table.get(key)) {
             return Err(node.fault(format!("`{}` {reason}", node.key())));
         }
-        let broker = match table.optional("url", url)? {
-            Some((host, port)) => Broker::Remote {
+        let url = table.optional("url", url)?;
+        let is_secure = url.as_ref().is_some_and(|&(_, _, is_secure)| is_secure);
+        if let Some(node) = tls::KEYS.iter().find_map(|key| table.get(key)).filter(|_| !is_secure) {
+            return Err(
+                node.fault(format!("`{}` needs a `url` that begins with mqtts://", node.key()))
+            );
+        }
+        let broker = match url {
+            Some((host, port, _)) => Broker::Remote {
                 host,
                 port,
                 version: table.optional("version", version)?.flatten(),
@@ -106,6 +117,7 @@ impl MqttConfig {
             ),
             session_expiry_seconds: seconds("session_expiry", 60, u32::MAX)?.unwrap_or(u32::MAX),
             login: login(table, folder)?,
+            tls: is_secure.then(|| tls::read(table, folder)).transpose()?,
         })
     }
 
@@ -131,17 +143,19 @@ fn prefix(node: &Node) -> Result<&str, Fault> {
     levels(node, &node.text()?.split('/').collect::<Vec<_>>())
 }
 
-/// The messages here never quote the value, which may hold a password.
-fn url(node: &Node) -> Result<(String, u16), Fault> {
-    let malformed = || node.fault("`url` must look like \"mqtt://host:1883\"");
+/// The host, the port, and whether to use TLS. The messages here never quote the value, which may hold a password.
+fn url(node: &Node) -> Result<(String, u16, bool), Fault> {
+    let malformed =
+        || node.fault("`url` must look like \"mqtt://host:1883\" or \"mqtts://host:8883\"");
     let (scheme, rest) = node.text()?.trim().split_once("://").ok_or_else(malformed)?;
-    match scheme.to_lowercase().as_str() {
-        "mqtt" | "tcp" => {}
-        "mqtts" | "ssl" | "tls" | "ws" | "wss" => {
-            return Err(node.fault("this version speaks plain MQTT only; use an mqtt:// url, such as that of a local bridge"));
+    let is_secure = match scheme.to_lowercase().as_str() {
+        "mqtt" | "tcp" => false,
+        "mqtts" | "ssl" | "tls" => true,
+        "ws" | "wss" => {
+            return Err(node.fault("WebSockets are not supported; use an mqtt:// or mqtts:// url"));
         }
         _ => return Err(malformed()),
-    }
+    };
     if rest.contains('@') {
         return Err(node.fault("put the login in `username` and `password`, not in the `url`"));
     }
@@ -150,12 +164,12 @@ fn url(node: &Node) -> Result<(String, u16), Fault> {
         Some((host, port)) => {
             (host, port.parse().ok().filter(|&port| port > 0).ok_or_else(malformed)?)
         }
-        None => (rest, 1883),
+        None => (rest, if is_secure { 8883 } else { 1883 }),
     };
     if host.is_empty() || host.contains(['/', '?', ' ']) {
         Err(malformed())
     } else {
-        Ok((host.to_owned(), port))
+        Ok((host.to_owned(), port, is_secure))
     }
 }
 
@@ -170,21 +184,21 @@ fn version(node: &Node) -> Result<Option<Version>, Fault> {
 }
 
 fn login(table: Table<'_>, folder: &Path) -> Result<Option<Login>, Fault> {
-    let secret = table.either("password", "password_file")?;
-    let Some(username) = table.optional("username", Node::text)? else {
-        return secret
-            .map_or(Ok(None), |node| Err(node.fault("a password needs a `username`; add one")));
-    };
-    let password = match secret {
-        None => String::new(),
-        Some(node) if node.key() == "password" => {
-            node.text().map_err(|_| node.fault("put the `password` in quotes"))?.to_owned()
+    let read = |node: &Node| match node.key() {
+        key if key.ends_with("_file") => {
+            Ok(secret_file(node, folder)?.trim_end_matches('\n').to_owned())
         }
-        Some(node) => {
-            let text = crate::file::read_text(&existing_file(node, folder)?, 1, None)
-                .map_err(|e| node.fault(e.to_string()))?;
-            text.contents.trim_end_matches('\n').to_owned()
-        }
+        key => node
+            .text()
+            .map(str::to_owned)
+            .map_err(|_| node.fault(format!("put the `{key}` in quotes"))),
     };
-    Ok(Some(Login { username: username.to_owned(), password }))
+    match (table.either("username", "username_file")?, table.either("password", "password_file")?) {
+        (None, None) => Ok(None),
+        (None, Some(node)) => Err(node.fault("a password needs a `username`; add one")),
+        (Some(username), password) => Ok(Some(Login {
+            username: read(username)?,
+            password: password.map(read).transpose()?.unwrap_or_default(),
+        })),
+    }
 }

@@ -39,7 +39,7 @@ fn the_environment_overrides_the_file_without_changing_a_value() {
     );
     assert_eq!(config.mqtt.client_id, "007");
     assert_eq!(config.fleets[0].assets, ["M-1", "M-2"]);
-    assert_eq!(config.fleets[0].readings.as_ref().unwrap().filter(), "Site/+");
+    assert_eq!(config.fleets[0].sources[0].topic.filter(), "Site/+");
 
     let error =
         load(FLEET, &[("WEARWATCH_FLEETS__MY_MOTORS__MAX_ASSETS", "2.6")]).unwrap_err().to_string();
@@ -65,6 +65,29 @@ fn each_mistake_is_named_with_its_line() {
         ("[mqtt]\nkeep_alive = '1s'", "from 5"),
         ("[fleets.b]\nmodel = 'motor.toml'\ntopic = 'plant/pumps'", "{asset}"),
         ("[fleets.b]\nmodel = 'motor.toml'\ntopic = '+/{asset}/#'", "own topics"),
+        ("format = 'telegraph'", "did you mean `telegraf`?"),
+        ("stale_after = '0s'", "\"never\""),
+        ("[fleets.My-Motors.sensors.haet]", "did you mean `heat`?"),
+        ("sensors.finding.scale = 2", "cannot be scaled"),
+        ("sensors.finding.hold = true", "not for a finding"),
+        ("running = { field = 'rpm', on = 1, above = 5 }", "not both"),
+        ("sources.s = { format = 'kepware' }", "`topic` is missing"),
+        ("sources = { a.topic = 'x/{asset}/y', b.topic = 'x/y/{asset}' }", "partly overlaps"),
+        ("sources.s = { topic = 's/{asset}', asset = 'id' }", "keep one"),
+        ("sources.s = { topic = 's/{asset}', value = 'v' }", "needs the sensor's name"),
+        ("sources.s = { topic = 's', names = '{asset}' }", "a pattern with {sensor}"),
+        ("sources.s = { format = 'influx', time = 't' }", "no use for `time`"),
+        (
+            "sources.s = { format = 'sparkplug-b', topic = 'spBv1.0/g/DDATA/#' }",
+            "births and deaths",
+        ),
+        ("sources.s = { topic = 's/{asset}', events.A.action = 'replace' }", "`event` is missing"),
+        (
+            "sources.s = { topic = 's/{asset}', event = 'e', events.A.state = 'faild' }",
+            "did you mean `failed`?",
+        ),
+        ("[mqtt]\nurl = 'mqtt://host'\nca_file = 'motor.toml'", "mqtts://"),
+        ("[mqtt]\nurl = 'mqtts://host'\nca_file = 'motor.toml'", "PEM file of certificates"),
     ] {
         let source = format!("{FLEET}{addition}");
         let error = load(&source, &[]).unwrap_err();
@@ -78,6 +101,8 @@ fn a_password_reaches_no_message() {
     for mqtt in [
         "url = 'mqtt://me:12345678@host'",
         "url = 'mqtt://host'\nusername = 'me'\npassword = 12345678",
+        "url = 'mqtt://host'\nusername = 'me'\npassword_file = '12345678'",
+        "url = 'mqtt://host'\nusername = 'me'\npassword = '12345678",
     ] {
         let error = load(&format!("{FLEET}[mqtt]\n{mqtt}"), &[]).unwrap_err();
         assert!(!error.to_string().contains("12345678"), "{error}");

@@ -1,63 +1,85 @@
-//! One message: which fleet and asset it is for, what it does, and how it is counted.
+//! One message: what it does to each asset that it speaks of, and how that is counted.
 
 use std::sync::Arc;
 
 use super::Engine;
-use crate::daemon::fleet::Fleet;
-use crate::daemon::link::Delivery;
+use crate::daemon::link::{Command, Delivery};
+use crate::daemon::router::Arrival;
 use crate::daemon::store::Storage;
 use crate::file::excerpt;
-use crate::ingest::{
-    Body, MOST_PAYLOAD_BYTES, Message, Reason, Refusal, check_level, decode_event, decode_reading,
-};
+use crate::ingest::{Body, Content, Event, Heard, Item, Message, Reason, Refusal};
 use crate::monitor::{Asset, Receipt, Source};
 
 impl<S: Storage> Engine<S> {
-    /// Several fleets may read one topic, as when two models watch one machine.
     pub(super) fn take_in(&mut self, delivery: &Delivery) {
         let shared = Arc::clone(&self.shared);
         // Our own online message, which comes back as the marker of the backlog's end.
-        let mut known = delivery.topic == shared.presence_topic;
-        for (index, fleet) in
-            shared.fleets.iter().enumerate().filter(|_| delivery.topic != shared.presence_topic)
-        {
-            let as_event = fleet.config.events.asset_in(&delivery.topic);
-            let Some(name) =
-                as_event.or_else(|| fleet.config.readings.as_ref()?.asset_in(&delivery.topic))
-            else {
-                continue;
-            };
-            known = true;
-            let outcome = decode(fleet, name, as_event.is_some(), delivery)
-                .and_then(|m| self.apply(index, name, &m, delivery));
-            if let Err(refusal) = outcome {
-                shared.metrics.fleets[index].dropped[refusal.reason as usize].inc();
-                self.complain(Some(index), refusal.reason.label(), delivery, || {
-                    format!("message dropped: {}", refusal.detail)
-                });
-            }
+        if delivery.topic == shared.presence_topic {
+            return;
         }
-        if !known {
+        let arrival = Arrival {
+            topic: &delivery.topic,
+            payload: delivery.payload.as_ref(),
+            at: delivery.arrived,
+            uptime: self.clocks.uptime(),
+        };
+        let routed = self.router.route(shared.fleets.iter().map(|fleet| &fleet.config), arrival);
+        if routed.shares.is_empty() {
             shared.metrics.unknown_topics.inc();
             let reason = Reason::UnknownTopic;
             self.complain(None, reason.label(), delivery, || {
                 format!("message dropped: {}", reason.meaning())
             });
         }
+        for share in routed.shares {
+            for item in &share.decoded.items {
+                if let Err(refusal) = self.apply(share.fleet, item, delivery) {
+                    self.refuse(share.fleet, &refusal, delivery);
+                }
+            }
+            share
+                .decoded
+                .refusals
+                .iter()
+                .for_each(|refusal| self.refuse(share.fleet, refusal, delivery));
+        }
+        if let Some(heard) = routed.sparkplug {
+            self.answer_node(heard, delivery);
+        }
     }
 
-    fn apply(
-        &mut self,
-        index: usize,
-        name: &str,
-        message: &Message,
-        delivery: &Delivery,
-    ) -> Result<(), Refusal> {
+    fn answer_node(&mut self, heard: Heard, delivery: &Delivery) {
+        if heard.gap {
+            self.shared.metrics.sequence_gaps.inc();
+            self.complain(None, "sequence_gap", delivery, || {
+                "Sparkplug messages were missed before this one".to_owned()
+            });
+        }
+        if let Some(((topic, payload), connection)) = heard.rebirth.zip(self.connection.as_ref()) {
+            self.shared.metrics.rebirth_requests.inc();
+            if self.throttle.allows("", "rebirth", self.clocks.uptime()) {
+                tracing::info!(topic = excerpt(&topic), "asking a Sparkplug node for a rebirth");
+            }
+            connection.link.send(Command::Request { topic, payload });
+        }
+    }
+
+    fn apply(&mut self, index: usize, item: &Item, delivery: &Delivery) -> Result<(), Refusal> {
         let shared = Arc::clone(&self.shared);
-        let fleet = &shared.fleets[index];
-        let source =
-            Source::Wire { now: self.clocks.at(delivery.arrived), retained: delivery.retained };
+        let (fleet, name, now) =
+            (&shared.fleets[index], &*item.asset, self.clocks.at(delivery.arrived));
         let mut assets = fleet.assets.write();
+        let message = match &item.content {
+            Content::Message(message) => message,
+            Content::Lost(channels) => {
+                if let Some((position, _, asset)) = assets.get_full_mut(name) {
+                    let receipt = asset.lose(&fleet.monitor, channels, now.watched);
+                    self.note((index, position), name, asset, &receipt);
+                }
+                return Ok(());
+            }
+        };
+        let source = Source::Wire { now, retained: delivery.retained };
         let receipt = if let Some((position, _, asset)) = assets.get_full_mut(name) {
             let receipt = asset.receive(&fleet.monitor, message, source);
             self.note((index, position), name, asset, &receipt);
@@ -74,12 +96,13 @@ impl<S: Storage> Engine<S> {
             Receipt { dropped: Some(Reason::AssetLimit), ..Receipt::default() }
         };
         drop(assets);
-        self.count(index, message, &receipt, delivery)
+        self.count(index, item, message, &receipt, delivery)
     }
 
     fn count(
         &mut self,
         index: usize,
+        item: &Item,
         message: &Message,
         receipt: &Receipt,
         delivery: &Delivery,
@@ -87,24 +110,27 @@ impl<S: Storage> Engine<S> {
         let shared = Arc::clone(&self.shared);
         let (counters, model) =
             (&shared.metrics.fleets[index], shared.fleets[index].monitor.model());
+        let explain = |channel: usize, reason: Reason| {
+            let flaw = item.flaws().find(|(flawed, _)| *flawed == channel).map(|(_, flaw)| flaw);
+            let (sensor, asset) = (&model.channels[channel].name, excerpt(&item.asset));
+            format!("`{sensor}` of `{asset}`: {}", flaw.unwrap_or(reason.meaning()))
+        };
         for &(channel, reason) in &receipt.values_dropped {
             counters.values_dropped[reason as usize].inc();
             if receipt.dropped.is_none() {
-                let text = || {
-                    format!(
-                        "the value of `{}` is ignored: {}",
-                        model.channels[channel].name,
-                        reason.meaning()
-                    )
-                };
-                self.complain(Some(index), reason.label(), delivery, text);
+                self.complain(Some(index), reason.label(), delivery, || {
+                    format!("value ignored: {}", explain(channel, reason))
+                });
             }
         }
         if receipt.wrong_stamp {
             counters.wrong_stamps.inc();
             let stamp = || message.time.map(|time| time.to_string()).unwrap_or_default();
             self.complain(Some(index), "wrong_stamp", delivery, || {
-                format!("the stamp {} is wrong; check the device's clock", stamp())
+                format!(
+                    "the stamp {} is wrong, or those before it were; check the device's clock",
+                    stamp()
+                )
             });
         }
         if let Some(notice) = receipt.notice {
@@ -112,19 +138,27 @@ impl<S: Storage> Engine<S> {
             self.complain(Some(index), notice.label(), delivery, || notice.meaning().to_owned());
         }
         match (receipt.dropped, &message.body) {
-            (Some(Reason::Unusable), _) => {
-                let names: Vec<&str> =
-                    model.channels.iter().take(8).map(|channel| channel.name.as_str()).collect();
+            // A run state that comes with every reading is seldom news.
+            (Some(Reason::Repeat), Body::Event(Event::Running(_))) => {}
+            (Some(reason), _) => {
+                let value = receipt.values_dropped.iter().find(|(_, own)| *own == reason);
+                let whole = || format!("`{}`: {}", excerpt(&item.asset), reason.meaning());
                 return Err(Refusal::new(
-                    Reason::Unusable,
-                    format!("it has no usable value for `{}`", names.join("`, `")),
+                    reason,
+                    value.map_or_else(whole, |&(channel, _)| explain(channel, reason)),
                 ));
             }
-            (Some(reason), _) => return Err(Refusal::new(reason, reason.meaning())),
             (None, Body::Reading(_)) => counters.readings.inc(),
             (None, Body::Event(_)) => counters.events.inc(),
         }
         Ok(())
+    }
+
+    fn refuse(&mut self, fleet: usize, refusal: &Refusal, delivery: &Delivery) {
+        self.shared.metrics.fleets[fleet].dropped[refusal.reason as usize].inc();
+        self.complain(Some(fleet), refusal.reason.label(), delivery, || {
+            format!("message dropped: {}", refusal.detail)
+        });
     }
 
     fn complain(
@@ -135,28 +169,18 @@ impl<S: Storage> Engine<S> {
         text: impl FnOnce() -> String,
     ) {
         let name = fleet.map_or("", |fleet| self.shared.fleets[fleet].config.name.as_str());
-        // Redelivery after a restart is how the daemon is meant to work.
-        let routine =
-            [Reason::Repeat, Reason::Retained].iter().any(|routine| routine.label() == reason);
+        // Redelivery after a restart is how the daemon is meant to work. And once a mapping is seen to work,
+        // the rest of what its topics carry is simply other people's.
+        let is_working =
+            || fleet.is_some_and(|fleet| self.shared.metrics.fleets[fleet].readings.get() > 0);
+        let routine = [Reason::Repeat, Reason::Retained, Reason::Stopped]
+            .iter()
+            .any(|routine| routine.label() == reason)
+            || reason == Reason::Unmapped.label() && is_working();
         if routine {
             tracing::debug!(fleet = name, topic = excerpt(&delivery.topic), reason, "{}", text());
         } else if self.throttle.allows(name, reason, self.clocks.uptime()) {
             tracing::warn!(fleet = name, topic = excerpt(&delivery.topic), reason, "{}", text());
         }
     }
-}
-
-fn decode(
-    fleet: &Fleet,
-    asset: &str,
-    is_event: bool,
-    delivery: &Delivery,
-) -> Result<Message, Refusal> {
-    check_level(asset).map_err(|detail| Refusal::new(Reason::BadAsset, detail))?;
-    let too_large = || {
-        Refusal::new(Reason::TooLarge, format!("its payload is over {MOST_PAYLOAD_BYTES} bytes"))
-    };
-    let payload = delivery.payload.as_ref().ok_or_else(too_large)?;
-    let decode = if is_event { decode_event } else { decode_reading };
-    decode(fleet.monitor.model(), payload, &fleet.config.time_zone)
 }

@@ -28,6 +28,7 @@ use tracing::info;
 use super::Shared;
 use super::clock::{Clocks, Reading};
 use super::link::{Command, Input, Link, Ticket};
+use super::router::Router;
 use super::store::{Batch, Storage};
 use crate::monitor::{Asset, Receipt};
 use crate::time::Span;
@@ -46,6 +47,7 @@ pub(super) struct Engine<S> {
     shared: Arc<Shared>,
     store: S,
     clocks: Clocks,
+    router: Router,
     connection: Option<Connection>,
     /// Assets changed since the last commit.
     unsaved: BTreeSet<Place>,
@@ -66,13 +68,20 @@ struct Connection {
 }
 
 impl<S: Storage> Engine<S> {
-    pub(super) fn new(shared: Arc<Shared>, store: S, clocks: Clocks, outbox: Outbox) -> Self {
+    pub(super) fn new(
+        shared: Arc<Shared>,
+        store: S,
+        clocks: Clocks,
+        router: Router,
+        outbox: Outbox,
+    ) -> Self {
         Self {
             statuses: Statuses::new(shared.fleets.len()),
             saved_watched: clocks.saved().watched,
             shared,
             store,
             clocks,
+            router,
             connection: None,
             unsaved: BTreeSet::new(),
             outbox,
@@ -85,11 +94,23 @@ impl<S: Storage> Engine<S> {
     fn advance(&mut self, reading: Reading, behind: bool) {
         let watching =
             self.connection.as_ref().is_some_and(|c| c.subscribed && c.caught_up) && !behind;
+        if self.clocks.is_set_forward(reading) {
+            self.doubt_local_clock();
+        }
         self.clocks.advance(reading, watching);
         if let Some(connection) =
             self.connection.as_mut().filter(|connection| connection.subscribed)
         {
             connection.caught_up |= reading.uptime - connection.busy_at >= QUIET_MEANS_CAUGHT_UP;
+        }
+    }
+
+    fn doubt_local_clock(&mut self) {
+        info!("the system clock has been set forward");
+        for (index, fleet) in self.shared.fleets.iter().enumerate() {
+            for (position, asset) in fleet.assets.write().values_mut().enumerate() {
+                self.unsaved.extend(asset.doubt_local_clock().then_some((index, position)));
+            }
         }
     }
 
@@ -105,6 +126,7 @@ impl<S: Storage> Engine<S> {
                     tickets: Vec::new(),
                 });
                 self.outbox.rewind();
+                self.router.sparkplug.doubt_all();
                 // The broker may have lost its retained messages, or missed our last ones.
                 self.statuses.publish_all(&self.shared.fleets, uptime);
             }
@@ -153,21 +175,22 @@ impl<S: Storage> Engine<S> {
         } else if receipt.status_changed {
             self.statuses.publish_soon(place, fleet.config.status_interval, self.clocks.uptime());
         }
-        for change in &receipt.alerts {
-            let alert = asset.alert(&fleet.monitor, name, change);
-            info!(
-                fleet = fleet.config.name,
-                asset = name,
-                status = alert.status,
-                "{}",
-                alert.message
-            );
+        let mut post = |kind: &str, status: &str, message: &str, letter| {
+            info!(fleet = fleet.config.name, asset = name, kind, status, "{message}");
             self.shared
                 .metrics
                 .alerts
-                .with_label_values(&[fleet.config.name.as_str(), alert.status])
+                .with_label_values(&[fleet.config.name.as_str(), kind, status])
                 .inc();
-            self.outbox.post(fleet.letter(&alert));
+            self.outbox.post(letter);
+        };
+        for change in &receipt.alerts {
+            let alert = asset.alert(&fleet.monitor, name, change);
+            post(alert.kind, alert.status, &alert.message, fleet.letter(name, &alert));
+        }
+        for change in &receipt.warnings {
+            let warning = change.describe(&fleet.monitor, name);
+            post(warning.kind, warning.status, &warning.message, fleet.letter(name, &warning));
         }
     }
 

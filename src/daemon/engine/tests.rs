@@ -66,6 +66,7 @@ impl Bench {
             Arc::new(Shared::new(vec![fleet], 10, String::new())),
             Memory::default(),
             clocks,
+            Router::new(Some(Span::seconds(30))),
             Outbox::new(0, 0),
         );
         let mut bench = Self { engine, commands: unbounded_channel().1, seconds: 0 };
@@ -106,6 +107,7 @@ impl Bench {
             Command::Acknowledge(ticket) => format!("ack {}", ticket.packet),
             Command::Alert(number, _) => format!("alert {number}"),
             Command::Status { .. } => "status".to_owned(),
+            Command::Request { topic, .. } => topic,
             Command::Close => "close".to_owned(),
         };
         std::iter::from_fn(|| self.commands.try_recv().ok()).map(describe).collect()
@@ -199,4 +201,25 @@ fn assets_past_the_limit_are_counted_and_not_kept() {
         crate::daemon::metrics::render(shared).matches("wearwatch_open_alerts{").count(),
         10
     );
+}
+
+#[test]
+fn setting_the_gateways_clock_does_not_age_the_assets_that_it_started() {
+    let mut bench = Bench::new();
+    bench.deliver(1, "plant/a", r#"{"heat": 50}"#);
+    let belief = |bench: &Bench| {
+        bench.engine.shared.fleets[0].with_asset(0, |_, asset| asset.belief().to_vec())
+    };
+    let (before, true_time) = (belief(&bench), TODAY + Span::seconds(200 * 86_400));
+    bench.engine.advance(Reading { wall: true_time, uptime: Span::seconds(5) }, false);
+    bench.engine.take_in(&Delivery {
+        topic: "plant/a".to_owned(),
+        payload: Some(r#"{"heat": 50}"#.into()),
+        retained: false,
+        arrived: true_time,
+        ticket: None,
+        _room: None,
+    });
+    assert_eq!(belief(&bench), before);
+    assert_eq!(bench.engine.shared.fleets[0].with_asset(0, |_, asset| asset.time()), true_time);
 }

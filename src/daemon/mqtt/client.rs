@@ -2,29 +2,22 @@
 
 use bytes::Bytes;
 use rumqttc::v5::mqttbytes::{QoS as QoS5, v5 as packets5};
-use rumqttc::{NetworkOptions, Outgoing, Packet, QoS, v5};
+use rumqttc::{Outgoing, Packet, QoS, v5};
 
-use crate::daemon::config::{MqttConfig, Version};
 use crate::daemon::link::Ticket;
 
-/// The protocol's own limit. Under any lower one, a single large retained message would break every connection.
-const MOST_PACKET_BYTES: u32 = 268_435_455;
-const CONNECT_WITHIN_SECONDS: u64 = 10;
-const REQUEST_QUEUE: usize = 256;
-const MOST_OUTGOING_IN_FLIGHT: u16 = 100;
-
 /// Queues requests. Awaiting one from the task that polls `Events` would deadlock.
-pub(super) enum Client {
+pub(in crate::daemon) enum Client {
     V311(rumqttc::AsyncClient),
     V5(v5::AsyncClient),
 }
 
-pub(super) enum Events {
+pub(in crate::daemon) enum Events {
     V311(Box<rumqttc::EventLoop>),
     V5(Box<v5::EventLoop>),
 }
 
-pub(super) enum Event {
+pub(in crate::daemon) enum Event {
     Connected {
         session_present: bool,
     },
@@ -45,77 +38,38 @@ pub(super) enum Event {
     Other,
 }
 
-pub(super) struct Failure {
-    pub(super) reason: String,
+pub(in crate::daemon) struct Failure {
+    pub(in crate::daemon) reason: String,
     /// Whether a broker answered at all.
-    pub(super) reached: bool,
-    pub(super) refused_login: bool,
+    pub(in crate::daemon) reached: bool,
+    pub(in crate::daemon) rejection: Option<Rejection>,
 }
 
-pub(super) fn connect(
-    config: &MqttConfig,
-    host: &str,
-    port: u16,
-    version: Version,
-    will: Vec<u8>,
-) -> (Client, Events) {
-    let mut network = NetworkOptions::new();
-    network.set_tcp_nodelay(true);
-    network.set_connection_timeout(CONNECT_WITHIN_SECONDS);
-    match version {
-        Version::V311 => {
-            let mut options = rumqttc::MqttOptions::new(&config.client_id, host, port);
-            options
-                .set_clean_session(false)
-                .set_manual_acks(true)
-                .set_keep_alive(config.keep_alive)
-                .set_inflight(MOST_OUTGOING_IN_FLIGHT)
-                .set_max_packet_size(MOST_PACKET_BYTES as usize, MOST_PACKET_BYTES as usize)
-                .set_last_will(rumqttc::LastWill::new(
-                    config.presence_topic(),
-                    will,
-                    QoS::AtLeastOnce,
-                    true,
-                ));
-            if let Some(login) = &config.login {
-                options.set_credentials(&login.username, &login.password);
+/// A failure that trying again will not mend.
+#[derive(Clone, Copy)]
+pub(in crate::daemon) enum Rejection {
+    Login,
+    Tls,
+}
+
+impl Rejection {
+    /// What happened, and what to check.
+    pub(in crate::daemon) fn explained(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Login => {
+                ("the broker refused the login", "check `username` and `password` in [mqtt]")
             }
-            let (client, mut events) = rumqttc::AsyncClient::new(options, REQUEST_QUEUE);
-            events.set_network_options(network);
-            (Client::V311(client), Events::V311(Box::new(events)))
-        }
-        Version::V5 => {
-            let mut options = v5::MqttOptions::new(&config.client_id, host, port);
-            options
-                .set_clean_start(false)
-                .set_session_expiry_interval(Some(config.session_expiry_seconds))
-                .set_manual_acks(true)
-                .set_keep_alive(config.keep_alive)
-                .set_outgoing_inflight_upper_limit(MOST_OUTGOING_IN_FLIGHT);
-            options
-                .set_receive_maximum(Some(u16::MAX))
-                .set_max_packet_size(Some(MOST_PACKET_BYTES))
-                .set_connection_timeout(CONNECT_WITHIN_SECONDS)
-                .set_network_options(network)
-                .set_last_will(packets5::LastWill::new(
-                    config.presence_topic(),
-                    will,
-                    QoS5::AtLeastOnce,
-                    true,
-                    None,
-                ));
-            if let Some(login) = &config.login {
-                options.set_credentials(&login.username, &login.password);
-            }
-            let (client, events) = v5::AsyncClient::new(options, REQUEST_QUEUE);
-            (Client::V5(client), Events::V5(Box::new(events)))
+            Self::Tls => (
+                "the TLS handshake with the broker failed",
+                "check the port, `ca_file` and `cert_file` in [mqtt], and that the broker's certificate names its host",
+            ),
         }
     }
 }
 
 /// Each method is false if the request could not be queued, which means that the connection is gone.
 impl Client {
-    pub(super) async fn subscribe(&self, filters: &[String]) -> bool {
+    pub(in crate::daemon) async fn subscribe(&self, filters: &[String]) -> bool {
         match self {
             Self::V311(client) => {
                 let filters = filters
@@ -135,14 +89,14 @@ impl Client {
         }
     }
 
-    pub(super) async fn unsubscribe(&self, filter: &str) -> bool {
+    pub(in crate::daemon) async fn unsubscribe(&self, filter: &str) -> bool {
         match self {
             Self::V311(client) => client.unsubscribe(filter).await.is_ok(),
             Self::V5(client) => client.unsubscribe(filter).await.is_ok(),
         }
     }
 
-    pub(super) async fn publish(
+    pub(in crate::daemon) async fn publish(
         &self,
         topic: String,
         payload: Vec<u8>,
@@ -160,7 +114,10 @@ impl Client {
         }
     }
 
-    pub(super) async fn acknowledge(&self, Ticket { packet: pkid, exactly_once }: Ticket) -> bool {
+    pub(in crate::daemon) async fn acknowledge(
+        &self,
+        Ticket { packet: pkid, exactly_once }: Ticket,
+    ) -> bool {
         let (qos, qos5) = if exactly_once {
             (QoS::ExactlyOnce, QoS5::ExactlyOnce)
         } else {
@@ -178,7 +135,7 @@ impl Client {
         }
     }
 
-    pub(super) async fn disconnect(&self) -> bool {
+    pub(in crate::daemon) async fn disconnect(&self) -> bool {
         match self {
             Self::V311(client) => client.disconnect().await.is_ok(),
             Self::V5(client) => client.disconnect().await.is_ok(),
@@ -187,7 +144,7 @@ impl Client {
 }
 
 impl Events {
-    pub(super) async fn next(&mut self) -> Result<Event, Failure> {
+    pub(in crate::daemon) async fn next(&mut self) -> Result<Event, Failure> {
         match self {
             Self::V311(events) => match events.poll().await.map_err(failure_311)? {
                 rumqttc::Event::Incoming(packet) => Ok(incoming_311(packet)),
@@ -261,20 +218,37 @@ fn incoming_5(packet: packets5::Packet) -> Event {
 
 fn failure_311(error: rumqttc::ConnectionError) -> Failure {
     use rumqttc::ConnectReturnCode::{BadUserNamePassword, NotAuthorized};
-    use rumqttc::ConnectionError::{ConnectionRefused, Io, NetworkTimeout};
+    use rumqttc::ConnectionError::{ConnectionRefused, Io, MqttState, NetworkTimeout, Tls};
+    let rejection = match &error {
+        ConnectionRefused(BadUserNamePassword | NotAuthorized) => Some(Rejection::Login),
+        Tls(_) => Some(Rejection::Tls),
+        MqttState(rumqttc::StateError::Deserialization(rumqttc::Error::Io(error))) | Io(error) => {
+            tls_alert(error)
+        }
+        _ => None,
+    };
     Failure {
         reached: !matches!(error, Io(_) | NetworkTimeout),
-        refused_login: matches!(error, ConnectionRefused(BadUserNamePassword | NotAuthorized)),
+        rejection,
         reason: error.to_string(),
     }
 }
 
 fn failure_5(error: v5::ConnectionError) -> Failure {
     use packets5::ConnectReturnCode::{BadUserNamePassword, NotAuthorized};
-    use v5::ConnectionError::{ConnectionRefused, Io, Timeout};
-    Failure {
-        reached: !matches!(error, Io(_) | Timeout(_)),
-        refused_login: matches!(error, ConnectionRefused(BadUserNamePassword | NotAuthorized)),
-        reason: error.to_string(),
-    }
+    use v5::ConnectionError::{ConnectionRefused, Io, MqttState, Timeout, Tls};
+    let rejection = match &error {
+        ConnectionRefused(BadUserNamePassword | NotAuthorized) => Some(Rejection::Login),
+        Tls(_) => Some(Rejection::Tls),
+        MqttState(v5::StateError::Deserialization(v5::mqttbytes::Error::Io(error))) | Io(error) => {
+            tls_alert(error)
+        }
+        _ => None,
+    };
+    Failure { reached: !matches!(error, Io(_) | Timeout(_)), rejection, reason: error.to_string() }
+}
+
+/// Under TLS 1.3, a broker that dislikes our certificate says so only at the first read.
+fn tls_alert(error: &std::io::Error) -> Option<Rejection> {
+    error.get_ref()?.is::<rustls::Error>().then_some(Rejection::Tls)
 }

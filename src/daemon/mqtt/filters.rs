@@ -1,6 +1,6 @@
 //! What to subscribe to. A broker may send a message once for each filter that it matches, so none may overlap.
 
-use crate::daemon::fleet::Fleet;
+use crate::daemon::config::FleetConfig;
 use crate::ingest::TopicPattern;
 
 pub(in crate::daemon) struct Filters {
@@ -11,15 +11,12 @@ pub(in crate::daemon) struct Filters {
 }
 
 impl Filters {
-    pub(in crate::daemon) fn new(
-        fleets: &[Fleet],
+    pub(in crate::daemon) fn new<'a>(
+        fleets: impl Iterator<Item = &'a FleetConfig>,
         ever_used: &[String],
         presence_topic: String,
     ) -> Self {
-        let patterns: Vec<&TopicPattern> = fleets
-            .iter()
-            .flat_map(|f| f.config.readings.iter().chain([&f.config.events]))
-            .collect();
+        let patterns: Vec<&TopicPattern> = fleets.flat_map(FleetConfig::patterns).collect();
         let is_widest = |pattern: &&&TopicPattern| {
             !patterns
                 .iter()
@@ -37,7 +34,7 @@ impl Filters {
     }
 
     /// Those without which we are not ready. The presence topic is only a convenience.
-    pub(super) fn needed(&self) -> &[String] {
+    pub(in crate::daemon) fn needed(&self) -> &[String] {
         &self.wanted[..self.wanted.len() - 1]
     }
 

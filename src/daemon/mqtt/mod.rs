@@ -4,6 +4,7 @@
 //! whatever still matters. Polling and requests run side by side, since a request waits on the polling.
 
 mod client;
+mod endpoint;
 mod filters;
 
 use std::collections::{HashMap, VecDeque};
@@ -13,7 +14,9 @@ use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use client::{Client, Event, Events, Failure};
+pub(super) use client::Event;
+use client::{Client, Events, Failure, Rejection};
+pub(super) use endpoint::Endpoint;
 pub(super) use filters::Filters;
 use parking_lot::Mutex;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
@@ -61,9 +64,16 @@ impl Session {
         let room = Arc::new(Semaphore::new(QUEUE_BYTES));
         let broker = format!("{}:{}", self.host, self.port);
         let (mut wait, mut last_reason) = (FIRST_WAIT, String::new());
+        let endpoint = Endpoint {
+            config: &self.config,
+            host: &self.host,
+            port: self.port,
+            version: self.version,
+            will: Some(self.presence("offline")),
+        };
         loop {
             let began = Instant::now();
-            let (was_connected, failure) = match self.open().await {
+            let (was_connected, failure) = match endpoint.open().await {
                 Ok((client, events)) => (true, self.serve(&client, events, &room).await),
                 Err(failure) => (false, failure),
             };
@@ -82,7 +92,8 @@ impl Session {
             if was_connected && began.elapsed() >= HEALTHY_AFTER {
                 (wait, last_reason) = (FIRST_WAIT, String::new());
             }
-            let reason = failure.reason;
+            let (reason, rejection) = (failure.reason, failure.rejection.map(Rejection::explained));
+            *self.shared.obstacle.lock() = rejection.map(|(what, _)| what);
             if was_connected {
                 let hint = if wait == LONGEST_WAIT {
                     "; does another client use the same client_id?"
@@ -90,12 +101,8 @@ impl Session {
                     ""
                 };
                 warn!(broker, reason, "lost the broker{hint}");
-            } else if reason != last_reason && failure.refused_login {
-                error!(
-                    broker,
-                    reason,
-                    "the broker refused the login; check `username` and `password` in [mqtt]"
-                );
+            } else if let Some((what, remedy)) = rejection.filter(|_| reason != last_reason) {
+                error!(broker, reason, "{what}; {remedy}");
             } else if reason != last_reason {
                 warn!(broker, reason, "cannot connect to the broker; trying again");
             }
@@ -104,30 +111,6 @@ impl Session {
             tokio::time::sleep(wait.mul_f64(0.75 + 0.5 * wall_clock().unix_seconds().fract()))
                 .await;
             wait = LONGEST_WAIT.min(2 * wait);
-        }
-    }
-
-    async fn open(&self) -> Result<(Client, Events), Failure> {
-        match self.open_as(self.version.unwrap_or(Version::V5)).await {
-            Err(failure) if self.version.is_none() && failure.reached && !failure.refused_login => {
-                self.open_as(Version::V311).await
-            }
-            outcome => outcome,
-        }
-    }
-
-    async fn open_as(&self, version: Version) -> Result<(Client, Events), Failure> {
-        let (client, mut events) =
-            client::connect(&self.config, &self.host, self.port, version, self.presence("offline"));
-        loop {
-            if let Event::Connected { session_present } = events.next().await? {
-                let protocol = if version == Version::V5 { "5" } else { "3.1.1" };
-                info!(
-                    broker = format!("{}:{}", self.host, self.port),
-                    protocol, session_present, "connected"
-                );
-                return Ok((client, events));
-            }
         }
     }
 
@@ -187,6 +170,7 @@ impl Session {
                     Some(Command::Acknowledge(ticket)) => client.acknowledge(ticket).await,
                     Some(Command::Alert(number, letter)) => publish_reliably(letter.topic, letter.payload.into(), Some(number)).await,
                     Some(Command::Status { topic, payload }) => client.publish(topic, payload, false, true).await,
+                    Some(Command::Request { topic, payload }) => client.publish(topic, payload, false, false).await,
                     Some(Command::Close) => {
                         publish_reliably(self.config.presence_topic(), self.presence("offline"), None).await;
                         client.disconnect().await;
@@ -265,6 +249,7 @@ impl Session {
                 }
             }
         }
+        *self.shared.obstacle.lock() = (!complete).then_some("the broker refused a subscription");
         if complete {
             info!(filters = needed.join(" "), "subscribed");
             self.shared.subscribed.store(true, Ordering::Relaxed);

@@ -3,6 +3,7 @@
 mod alerts;
 mod epochs;
 mod properties;
+mod sensors;
 mod stamps;
 
 use std::sync::LazyLock;
@@ -11,7 +12,7 @@ use jiff::tz::TimeZone;
 
 use super::*;
 use crate::belief::Elapsed;
-use crate::ingest::{decode_event, decode_reading};
+use crate::ingest::{Event, decode_event, decode_plain};
 use crate::testing::{MOTOR, assert_close, rough_policy};
 
 /// A day in 2024, in Unix time. Tests count seconds from here; the motor's epoch is 60 of them.
@@ -37,12 +38,13 @@ struct Rig<'a> {
     now: Now,
     /// Every alert so far, as "firing replace".
     alerts: Vec<String>,
+    warnings: Vec<serde_json::Value>,
 }
 
 impl<'a> Rig<'a> {
     fn new(monitor: &'a Monitor) -> Self {
         let now = Now { wall: stamp(1_000_000), trusted: true, watched: Span::ZERO };
-        Self { monitor, asset: Asset::new(monitor), now, alerts: Vec::new() }
+        Self { monitor, asset: Asset::new(monitor), now, alerts: Vec::new(), warnings: Vec::new() }
     }
 
     /// Sends the fields of a JSON object, stamped `seconds` after the origin.
@@ -51,19 +53,15 @@ impl<'a> Rig<'a> {
     }
 
     fn send(&mut self, fields: &str, retained: bool) -> Receipt {
-        let is_event =
-            ["action", "state", "done", "age", "repairs"].iter().any(|key| fields.contains(key));
-        let decode = if is_event { decode_event } else { decode_reading };
-        let message = decode(
-            self.monitor.model(),
-            format!("{{{fields}}}").replace('\'', "\"").as_bytes(),
-            &TimeZone::UTC,
-        );
-        let receipt = self.asset.receive(
-            self.monitor,
-            &message.unwrap(),
-            Source::Wire { now: self.now, retained },
-        );
+        let is_event = Event::KEYS.iter().any(|key| fields.contains(key));
+        let (model, payload) = (self.monitor.model(), format!("{{{fields}}}").replace('\'', "\""));
+        let message = if is_event {
+            decode_event(model, payload.as_bytes(), &TimeZone::UTC)
+        } else {
+            decode_plain(model, payload.as_bytes())
+        };
+        let source = Source::Wire { now: self.now, retained };
+        let receipt = self.asset.receive(self.monitor, &message.unwrap(), source);
         self.record(receipt)
     }
 
@@ -85,6 +83,9 @@ impl<'a> Rig<'a> {
             format!("{status} {}", self.monitor.model().actions[change.alert.action].name)
         };
         self.alerts.extend(receipt.alerts.iter().map(describe).collect::<Vec<_>>());
+        for change in &receipt.warnings {
+            self.warnings.push(serde_json::to_value(change.describe(self.monitor, "m")).unwrap());
+        }
         receipt
     }
 

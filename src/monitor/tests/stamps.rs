@@ -143,3 +143,33 @@ fn what_only_ruled_out_states_could_give_raises_a_notice() {
     assert_eq!(rig.at(0, "'finding': 'cracked'").notice, Some(Notice::RuledOut));
     assert_close(rig.asset.belief(), &[0.0, 0.1, 0.9, 0.0]);
 }
+
+#[test]
+fn each_sensor_takes_one_retained_value() {
+    let mut rig = Rig::new(&BY_CLOCK);
+    for dropped in [None, Some(Reason::Retained)] {
+        assert_eq!(rig.send("'heat': 50", true).dropped, dropped);
+        assert_eq!(rig.send("'shake': 2", true).dropped, dropped);
+        rig.restart();
+    }
+    assert_eq!(rig.send("'running': false", true).dropped, None);
+    assert_eq!(rig.status()["readings"], 2);
+}
+
+#[test]
+fn a_device_whose_clock_is_corrected_does_not_age_but_a_backlog_does() {
+    for pace in [10, 0] {
+        let mut rig = Rig::new(&BY_CLOCK);
+        for (seconds, heat) in [(0, 50), (10, 52), (20, 54)] {
+            rig.at(seconds, &format!("'heat': {heat}"));
+            rig.wait(pace);
+        }
+        assert_eq!(rig.at(1_000_030, "'heat': 56").wrong_stamp, pace > 0);
+        if pace > 0 {
+            rig.wait(30);
+            rig.expect(&["heat=50", "run", "heat=54"]);
+        } else {
+            assert!(rig.asset.belief()[0] < 0.6);
+        }
+    }
+}

@@ -1,0 +1,362 @@
+//! Turns the named values of one payload into messages: one reading for each asset and stamp, oldest first.
+
+use std::borrow::Cow;
+use std::rc::Rc;
+
+use smallvec::SmallVec;
+
+use super::mapping::is_among;
+use super::names::Named;
+use super::{
+    Body, Event, MOST_NAME_BYTES, Mapping, Message, Reading, Reason, Refusal, Target, check_level,
+    position_ignoring_case, read_stamp, usable_value,
+};
+use crate::file::excerpt;
+use crate::model::Model;
+use crate::time::Stamp;
+
+/// How many fields a complaint lists.
+const MOST_LISTED: usize = 8;
+
+/// What one payload holds for one fleet.
+#[derive(Debug, Default)]
+pub(crate) struct Decoded {
+    pub(crate) items: Vec<Item>,
+    /// Of the whole payload, or of single records.
+    pub(crate) refusals: Vec<Refusal>,
+    /// Where there are no items: the asset and time that the payload was about, as far as it says.
+    pub(crate) subject: (Option<Rc<str>>, Option<Stamp>),
+    /// What a message is, if it is not meant to hold values.
+    pub(crate) note: Option<&'static str>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Item {
+    pub(crate) asset: Rc<str>,
+    pub(crate) content: Content,
+    /// Why each of a reading's `unusable` channels is.
+    pub(crate) flaws: Vec<String>,
+}
+
+#[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "nearly every item is the large one")]
+pub(crate) enum Content {
+    Message(Message),
+    /// The source of these channels has said that it is gone.
+    Lost(Vec<usize>),
+}
+
+impl Item {
+    /// Each channel that was given but cannot be used, and why.
+    pub(crate) fn flaws(&self) -> impl Iterator<Item = (usize, &str)> {
+        let channels = match &self.content {
+            Content::Message(Message { body: Body::Reading(reading), .. }) => &reading.unusable[..],
+            _ => &[],
+        };
+        channels.iter().copied().zip(self.flaws.iter().map(String::as_str))
+    }
+}
+
+impl Decoded {
+    pub(crate) fn refused(refusal: Refusal) -> Self {
+        Self { refusals: vec![refusal], ..Self::default() }
+    }
+}
+
+/// What a record says about all of its values.
+#[derive(Clone, Copy)]
+pub(super) struct Context<'a> {
+    pub(super) asset: Option<&'a str>,
+    pub(super) time: Option<Stamp>,
+    pub(super) good: bool,
+}
+
+struct Sample {
+    time: Option<Stamp>,
+    asset: Rc<str>,
+    part: Part,
+}
+
+enum Part {
+    Value(usize, Result<f64, String>),
+    Quality(usize, bool),
+    Running(bool),
+    Event(Event),
+    Lost(usize),
+}
+
+pub(super) struct Gather<'a> {
+    pub(super) mapping: &'a Mapping,
+    pub(super) model: &'a Model,
+    /// What the topic or the configuration names.
+    pub(super) given: Named<'a>,
+    samples: Vec<Sample>,
+    refusals: Vec<Refusal>,
+    /// Until something is taken: the fields passed over, and the last record's asset and time.
+    ignored: Vec<String>,
+    subject: (Option<Rc<str>>, Option<Stamp>),
+    filtered: bool,
+}
+
+impl<'a> Gather<'a> {
+    pub(super) fn new(mapping: &'a Mapping, model: &'a Model, topic: Named<'a>) -> Self {
+        let given = Named {
+            asset: mapping.asset_name.as_deref().or(topic.asset),
+            sensor: mapping.sensor_name.as_deref().or(topic.sensor),
+        };
+        Self {
+            mapping,
+            model,
+            given,
+            samples: Vec::new(),
+            refusals: Vec::new(),
+            ignored: Vec::new(),
+            subject: (None, None),
+            filtered: false,
+        }
+    }
+
+    /// Drops one record of a batch.
+    pub(super) fn refuse(&mut self, refusal: Refusal) {
+        self.refusals.push(refusal);
+    }
+
+    /// Whether a record passes the source's `only`. `find` looks up the path at a position of that list.
+    pub(super) fn wants<'t>(&mut self, find: impl Fn(usize, &str) -> Option<Cow<'t, str>>) -> bool {
+        let mut tests = self.mapping.only.iter().enumerate();
+        let passes = tests.all(|(index, (path, values))| {
+            find(index, path).is_some_and(|text| is_among(&text, values))
+        });
+        self.filtered |= !passes;
+        passes
+    }
+
+    pub(super) fn stamp(&self, text: Option<&str>) -> Result<Option<Stamp>, Refusal> {
+        text.map(|text| read_stamp(text, &self.mapping.zone)).transpose()
+    }
+
+    /// Takes a value, or `None` for a null. Returns whether its name means anything.
+    pub(super) fn take(&mut self, context: Context<'_>, name: &str, text: Option<&str>) -> bool {
+        let (mapping, model) = (self.mapping, self.model);
+        let usable = text.filter(|_| context.good);
+        self.each_target(context, name, |target| match target {
+            &Target::Value { channel, scale, offset } => {
+                let value = match text {
+                    _ if !context.good => Err("its quality is not good".to_owned()),
+                    None => Err("it is null".to_owned()),
+                    Some(text) => usable_value(model, channel, text, |x| x * scale + offset)
+                        .map_err(|flaw| format!("`{}` {flaw}", excerpt(text))),
+                };
+                Ok(Some(Part::Value(channel, value)))
+            }
+            &Target::Quality(channel) => {
+                Ok(text.map(|flag| Part::Quality(channel, mapping.is_good(flag))))
+            }
+            Target::Running(test) => {
+                let unclear = || {
+                    let shown = excerpt(usable.unwrap_or("null"));
+                    Refusal::new(
+                        Reason::Unusable,
+                        format!("`{shown}` does not say whether the machine runs"),
+                    )
+                };
+                usable
+                    .and_then(|text| test.judge(text))
+                    .map(|on| Some(Part::Running(on)))
+                    .ok_or_else(unclear)
+            }
+            Target::Event(codes) => {
+                usable.map(|code| event(model, codes, code).map(Part::Event)).transpose()
+            }
+        })
+    }
+
+    /// Notes that whatever gave this name is gone.
+    pub(super) fn lose(&mut self, asset: &str, name: &str) {
+        let context = Context { asset: Some(asset), time: None, good: false };
+        self.each_target(context, name, |target| match *target {
+            Target::Value { channel, .. } => Ok(Some(Part::Lost(channel))),
+            _ => Ok(None),
+        });
+    }
+
+    /// The asset and the field that a name stands for.
+    fn resolve<'n>(&self, name: &'n str) -> Option<(Option<&'n str>, &'n str)> {
+        match &self.mapping.names {
+            _ if name.len() > MOST_NAME_BYTES => None,
+            None => Some((None, name)),
+            Some(pattern) => {
+                pattern.split(name).and_then(|named| Some((named.asset, named.sensor?)))
+            }
+        }
+    }
+
+    fn each_target(
+        &mut self,
+        context: Context<'_>,
+        name: &str,
+        read: impl Fn(&Target) -> Result<Option<Part>, Refusal>,
+    ) -> bool {
+        let (in_name, field) = self.resolve(name).unzip();
+        let asset = self.given.asset.or(in_name.flatten()).or(context.asset);
+        let mut is_known = false;
+        for (_, target) in self.mapping.fields.iter().filter(|(own, _)| Some(own.as_str()) == field)
+        {
+            is_known = true;
+            match self.asset(asset).and_then(|asset| Ok((asset, read(target)?))) {
+                Ok((asset, part)) => {
+                    self.samples.extend(part.map(|part| Sample { time: context.time, asset, part }))
+                }
+                // The other values of a record that has no asset need no complaint of their own.
+                Err(refusal) if self.refusals.last() == Some(&refusal) => {}
+                Err(refusal) => self.refuse(refusal),
+            }
+        }
+        if self.samples.is_empty() && self.ignored.len() < MOST_LISTED {
+            self.subject = (asset.map(Rc::from), context.time);
+            self.ignored.push(excerpt(name));
+        }
+        is_known
+    }
+
+    fn asset(&self, name: Option<&str>) -> Result<Rc<str>, Refusal> {
+        let missing = || match &self.mapping.paths.asset {
+            Some(path) => format!("it has no `{path}` to name its asset"),
+            None => "nothing in it names its asset".to_owned(),
+        };
+        let name = name.ok_or_else(|| Refusal::new(Reason::BadAsset, missing()))?;
+        if let Some(last) = self.samples.last().filter(|last| *last.asset == *name) {
+            return Ok(Rc::clone(&last.asset));
+        }
+        let unfit = |reason| {
+            Refusal::new(Reason::BadAsset, format!("the asset `{}`: {reason}", excerpt(name)))
+        };
+        check_level(name).map(|()| name.into()).map_err(unfit)
+    }
+
+    pub(super) fn finish(mut self) -> Decoded {
+        if self.samples.is_empty() && self.refusals.is_empty() {
+            let refusals = vec![Refusal::new(Reason::Unmapped, self.why_unmapped())];
+            let asset = self.subject.0.or(self.given.asset.map(Rc::from));
+            return Decoded { refusals, subject: (asset, self.subject.1), ..Decoded::default() };
+        }
+        // A batch may list its newest record first, which would make the others late. No stamp means now.
+        self.samples.sort_by(|a, b| {
+            (a.time.is_none(), a.time, &a.asset).cmp(&(b.time.is_none(), b.time, &b.asset))
+        });
+        let mut items = Vec::new();
+        for together in self.samples.chunk_by(|a, b| a.time == b.time && a.asset == b.asset) {
+            let mut draft = Draft::new(self.model);
+            for sample in together {
+                if draft.already_has(&sample.part) {
+                    std::mem::replace(&mut draft, Draft::new(self.model))
+                        .finish(self.model, sample, &mut items);
+                }
+                draft.add(&sample.part);
+            }
+            draft.finish(self.model, &together[0], &mut items);
+        }
+        Decoded { items, refusals: self.refusals, ..Decoded::default() }
+    }
+
+    fn why_unmapped(&self) -> String {
+        let wanted = self.mapping.fields.iter().take(MOST_LISTED).map(|(name, _)| name.as_str());
+        let wanted = wanted.collect::<Vec<_>>().join("`, `");
+        match &self.ignored[..] {
+            [] if self.filtered => "it does not pass the source's `only`".to_owned(),
+            [] => "it holds no values".to_owned(),
+            found => format!("it has `{}`, but the fleet reads `{wanted}`", found.join("`, `")),
+        }
+    }
+}
+
+fn event(model: &Model, codes: &[(String, Event)], code: &str) -> Result<Event, Refusal> {
+    let by_name = || {
+        let action = position_ignoring_case(model.actions(), code).map(Event::Action);
+        action.or_else(|| position_ignoring_case(model.states(), code).map(Event::State))
+    };
+    let (found, lack) = match codes {
+        [] => (by_name(), "is no action or state of the model; map it in `events`"),
+        _ => (
+            codes.iter().find(|(own, _)| is_among(code, &[own])).map(|&(_, event)| event),
+            "is not in the source's `events`",
+        ),
+    };
+    found.ok_or_else(|| Refusal::new(Reason::UnknownName, format!("`{}` {lack}", excerpt(code))))
+}
+
+/// The parts that share an asset and a stamp.
+struct Draft {
+    reading: Reading,
+    flaws: Vec<String>,
+    flags: SmallVec<[(usize, bool); 4]>,
+    running: Option<bool>,
+    event: Option<Event>,
+    lost: Vec<usize>,
+}
+
+impl Draft {
+    fn new(model: &Model) -> Self {
+        let reading = Reading::empty(model);
+        Self {
+            reading,
+            flaws: Vec::new(),
+            flags: SmallVec::new(),
+            running: None,
+            event: None,
+            lost: Vec::new(),
+        }
+    }
+
+    /// A second of anything begins another message, as in an array of readings without stamps.
+    fn already_has(&self, part: &Part) -> bool {
+        match part {
+            Part::Value(channel, _) => {
+                self.reading.values[*channel].is_some() || self.reading.unusable.contains(channel)
+            }
+            Part::Quality(channel, _) => self.flags.iter().any(|(other, _)| other == channel),
+            Part::Running(_) => self.running.is_some(),
+            Part::Event(_) => self.event.is_some(),
+            Part::Lost(_) => false,
+        }
+    }
+
+    fn add(&mut self, part: &Part) {
+        match *part {
+            Part::Value(channel, Ok(value)) => self.reading.values[channel] = Some(value),
+            Part::Value(channel, Err(ref flaw)) => self.spoil(channel, flaw),
+            Part::Quality(channel, good) => self.flags.push((channel, good)),
+            Part::Running(running) => self.running = Some(running),
+            Part::Event(event) => self.event = Some(event),
+            Part::Lost(channel) => self.lost.push(channel),
+        }
+    }
+
+    fn spoil(&mut self, channel: usize, flaw: &str) {
+        self.reading.unusable.push(channel);
+        self.flaws.push(flaw.to_owned());
+    }
+
+    fn finish(mut self, model: &Model, place: &Sample, items: &mut Vec<Item>) {
+        for (channel, good) in std::mem::take(&mut self.flags) {
+            if self.reading.values[channel].take_if(|_| !good).is_some() {
+                self.spoil(channel, "its quality is not good");
+            }
+        }
+        let item = |content| Item { asset: Rc::clone(&place.asset), content, flaws: Vec::new() };
+        let message = |body| item(Content::Message(Message { time: place.time, body }));
+        let is_finding = |(channel, value): (usize, &Option<f64>)| {
+            value.is_some() && !model.sensor_of(channel).reports_after(model.idle)
+        };
+        // A start or stop comes before the values beside it, and an inspection before its finding.
+        let early = self.event.take_if(|_| self.reading.values.iter().enumerate().any(is_finding));
+        items.extend(
+            self.running.map(Event::Running).into_iter().chain(early).map(Body::Event).map(message),
+        );
+        if !self.reading.is_empty() || !self.flaws.is_empty() {
+            items.push(Item { flaws: self.flaws, ..message(Body::Reading(self.reading)) });
+        }
+        items.extend(self.event.map(Body::Event).map(message));
+        items.extend((!self.lost.is_empty()).then(|| item(Content::Lost(self.lost))));
+    }
+}

@@ -1,0 +1,104 @@
+//! The fields of Sparkplug B's protobuf messages that a host needs.
+//!
+//! Nested messages are kept as bytes and decoded one at a time, so that their number and depth can be checked first.
+
+use bytes::Bytes;
+use prost::Message;
+
+#[derive(Message)]
+pub(super) struct Payload {
+    #[prost(uint64, optional, tag = "1")]
+    pub(super) timestamp: Option<u64>,
+    #[prost(bytes = "bytes", repeated, tag = "2")]
+    pub(super) metrics: Vec<Bytes>,
+    #[prost(uint64, optional, tag = "3")]
+    pub(super) seq: Option<u64>,
+}
+
+#[derive(Message)]
+pub(super) struct Metric {
+    /// A string, but one in a legacy code page must not cost the payload.
+    #[prost(bytes = "bytes", optional, tag = "1")]
+    pub(super) name: Option<Bytes>,
+    #[prost(uint64, optional, tag = "2")]
+    pub(super) alias: Option<u64>,
+    #[prost(uint64, optional, tag = "3")]
+    pub(super) timestamp: Option<u64>,
+    #[prost(uint32, optional, tag = "4")]
+    pub(super) datatype: Option<u32>,
+    #[prost(bool, tag = "5")]
+    pub(super) is_historical: bool,
+    #[prost(bool, tag = "7")]
+    pub(super) is_null: bool,
+    #[prost(message, optional, tag = "9")]
+    pub(super) properties: Option<Properties>,
+    /// Read at 64 bits, as some encoders extend the sign that far.
+    #[prost(uint64, optional, tag = "10")]
+    pub(super) int_value: Option<u64>,
+    #[prost(uint64, optional, tag = "11")]
+    pub(super) long_value: Option<u64>,
+    #[prost(float, optional, tag = "12")]
+    pub(super) float_value: Option<f32>,
+    #[prost(double, optional, tag = "13")]
+    pub(super) double_value: Option<f64>,
+    #[prost(bool, optional, tag = "14")]
+    pub(super) boolean_value: Option<bool>,
+    #[prost(bytes = "bytes", optional, tag = "15")]
+    pub(super) string_value: Option<Bytes>,
+    #[prost(message, optional, tag = "18")]
+    pub(super) template: Option<Template>,
+}
+
+#[derive(Message)]
+pub(super) struct Template {
+    #[prost(bytes = "bytes", repeated, tag = "2")]
+    pub(super) metrics: Vec<Bytes>,
+    #[prost(bool, tag = "5")]
+    pub(super) is_definition: bool,
+}
+
+#[derive(Message)]
+pub(super) struct Properties {
+    #[prost(bytes = "bytes", repeated, tag = "1")]
+    pub(super) keys: Vec<Bytes>,
+    #[prost(message, repeated, tag = "2")]
+    pub(super) values: Vec<Property>,
+}
+
+#[derive(Message)]
+pub(super) struct Property {
+    #[prost(uint64, optional, tag = "3")]
+    pub(super) int_value: Option<u64>,
+}
+
+pub(super) const BOOLEAN: u32 = 11;
+const GOOD_QUALITY: u64 = 192;
+
+impl Metric {
+    /// The value as text. Integers travel unsigned, so `datatype` says where the sign is.
+    pub(super) fn text(&self, datatype: u32) -> Option<String> {
+        if self.is_null {
+            return None;
+        }
+        let integer = |bits: u64| match datatype {
+            1 => (bits as i8).to_string(),
+            2 => (bits as i16).to_string(),
+            3 => (bits as i32).to_string(),
+            4 => (bits as i64).to_string(),
+            _ => bits.to_string(),
+        };
+        (self.int_value.or(self.long_value).map(integer))
+            // The shortest decimal, so that 0.1 is not 0.10000000149.
+            .or_else(|| self.float_value.map(|value| value.to_string()))
+            .or_else(|| self.double_value.map(|value| value.to_string()))
+            .or_else(|| self.boolean_value.map(|value| value.to_string()))
+            .or_else(|| Some(String::from_utf8_lossy(self.string_value.as_ref()?).into_owned()))
+    }
+
+    /// With no `Quality` property, it is.
+    pub(super) fn is_good(&self) -> bool {
+        let mut all = self.properties.iter().flat_map(|set| set.keys.iter().zip(&set.values));
+        let quality = all.find(|(key, _)| key.eq_ignore_ascii_case(b"quality"));
+        quality.and_then(|(_, code)| code.int_value).is_none_or(|code| code == GOOD_QUALITY)
+    }
+}

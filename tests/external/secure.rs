@@ -1,0 +1,173 @@
+//! TLS, logins and access rules, against Mosquitto.
+
+use std::process::Command;
+
+use serde_json::json;
+
+use crate::common::{Client, Daemon, Folder, eventually, fails, free_port, get};
+use crate::mosquitto::{Mosquitto, VERSIONS};
+
+fn run(folder: &Folder, line: &str) {
+    let (program, arguments) = line.split_once(' ').unwrap();
+    let output =
+        Command::new(program).args(arguments.split(' ')).current_dir(folder.path("")).output();
+    let output = output.unwrap_or_else(|_| panic!("these tests need {program} installed"));
+    assert!(output.status.success(), "{line}: {output:?}");
+}
+
+/// Writes NAME.key and NAME.crt, for an authority or else signed by one.
+fn certify(folder: &Folder, name: &str, authority: Option<&str>) {
+    let signing = authority.map_or(String::new(), |ca| {
+        format!(" -CA {ca}.crt -CAkey {ca}.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1")
+    });
+    let key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
+    run(
+        folder,
+        &format!(
+            "openssl req -x509 {key} -days 2 -subj /CN={name} -keyout {name}.key -out {name}.crt{signing}"
+        ),
+    );
+}
+
+/// Runs a daemon that must be turned away, and say so in its log and on /readyz.
+#[track_caller]
+fn turned_away(daemon: &mut Daemon, words: &str) {
+    daemon.folder.write("log", "");
+    daemon.spawn(&[]);
+    eventually(words, || {
+        let (code, reason) = get(daemon.http, "/readyz")?;
+        assert_eq!(code, 503);
+        (reason.contains(words) && daemon.log().contains(words)).then_some(())
+    });
+}
+
+fn assert_untold(daemon: &Daemon, secret: &str) {
+    let answers = ["/", "/readyz", "/metrics", "/api/v1/assets"]
+        .map(|path| get(daemon.http, path).unwrap().1);
+    assert!(!(answers.concat() + &daemon.log()).contains(secret));
+}
+
+#[test]
+fn a_private_authority_and_a_client_certificate_are_both_checked() {
+    let port = free_port();
+    let broker = Mosquitto::with(|folder| {
+        for (name, authority) in [
+            ("ca", None),
+            ("other-ca", None),
+            ("broker", Some("ca")),
+            ("gateway", Some("ca")),
+            ("stranger", Some("other-ca")),
+        ] {
+            certify(folder, name, authority);
+        }
+        let [ca, certificate, key] =
+            ["ca.crt", "broker.crt", "broker.key"].map(|name| folder.path(name));
+        format!(
+            "allow_anonymous true\nlistener {port} 127.0.0.1\ncafile {ca}\ncertfile {certificate}\nkeyfile {key}\nrequire_certificate true"
+        )
+    });
+    let file = |key: &str, name: &str| format!("{key} = '{}'\n", broker.folder.path(name));
+    let identity = |name: &str| {
+        file("cert_file", &format!("{name}.crt")) + &file("key_file", &format!("{name}.key"))
+    };
+    let daemon = |host: &str, version: &str, keys: String| {
+        Daemon::new(
+            &format!("url = 'mqtts://{host}:{port}'\nversion = '{version}'\n{keys}"),
+            "[log]\nlevel = 'debug'",
+        )
+    };
+    for version in VERSIONS {
+        let mut trusted =
+            daemon("127.0.0.1", version, file("ca_file", "ca.crt") + &identity("gateway"));
+        trusted.start();
+        Client::new(broker.port).publish("plant/m-1", &json!({"heat": 50}));
+        trusted.settled("motors/m-1", 1);
+        let key = std::fs::read_to_string(broker.folder.path("gateway.key")).unwrap();
+        assert_untold(&trusted, key.lines().nth(2).unwrap());
+        trusted.stop();
+
+        for (host, keys, cause) in [
+            ("127.0.0.1", file("ca_file", "other-ca.crt") + &identity("gateway"), "UnknownIssuer"),
+            ("localhost", file("ca_file", "ca.crt") + &identity("gateway"), "not valid for name"),
+            ("127.0.0.1", file("ca_file", "ca.crt") + &identity("stranger"), "UnknownCA"),
+            ("127.0.0.1", file("ca_file", "ca.crt"), "CertificateRequired"),
+        ] {
+            let mut refused = daemon(host, version, keys);
+            turned_away(&mut refused, "the TLS handshake with the broker failed");
+            assert!(refused.log().contains(cause), "{}", refused.log());
+        }
+    }
+    let mixed = file("ca_file", "ca.crt")
+        + &file("cert_file", "gateway.crt")
+        + &file("key_file", "stranger.key");
+    assert!(
+        fails(&["check", "-c", &daemon("127.0.0.1", "5", mixed).config()])
+            .contains("is not the key of")
+    );
+}
+
+#[test]
+fn a_refused_login_is_named_and_the_right_one_is_taken_from_a_file_or_the_environment() {
+    let broker = Mosquitto::with(|folder| {
+        let file = folder.write("passwords", "gateway:open-sesame\n");
+        run(folder, "mosquitto_passwd -U passwords");
+        format!("password_file {file}")
+    });
+    for version in VERSIONS {
+        let url = format!("url = 'mqtt://127.0.0.1:{}'\nversion = '{version}'", broker.port);
+        let debug = "[log]\nlevel = 'debug'";
+        let mut daemon =
+            Daemon::new(&format!("{url}\nusername_file = 'user'\npassword_file = 'secret'"), debug);
+        daemon.folder.write("user", "gateway\r\n");
+        daemon.folder.write("secret", "open-barley\n");
+        turned_away(&mut daemon, "the broker refused the login");
+        assert_untold(&daemon, "open-");
+        let refusal = fails(&["probe", "-c", &daemon.config()]);
+        assert!(refusal.contains("refused the login") && !refusal.contains("open-"));
+        daemon.stop();
+        daemon.folder.write("secret", "open-sesame\n");
+        daemon.start();
+        assert_untold(&daemon, "open-");
+        daemon.stop();
+
+        let mut daemon = Daemon::new(&url, debug);
+        daemon.variables = vec![
+            ("WEARWATCH_MQTT__USERNAME", "gateway"),
+            ("WEARWATCH_MQTT__PASSWORD", "open-sesame"),
+        ];
+        daemon.start();
+        assert_untold(&daemon, "open-");
+    }
+}
+
+#[test]
+fn a_refused_subscription_is_named() {
+    let broker = Mosquitto::with(|folder| {
+        // Only this plugin makes Mosquitto refuse a subscription outright.
+        let folders = ["/usr/lib", "/usr/lib64", "/usr/local/lib"].map(String::from);
+        let mut places = folders
+            .into_iter()
+            .chain([format!("/usr/lib/{}-linux-gnu", std::env::consts::ARCH)])
+            .map(|place| format!("{place}/mosquitto_dynamic_security.so"));
+        let plugin = places
+            .find(|path| std::fs::exists(path).unwrap())
+            .expect("Mosquitto's dynamic security plugin");
+        let rules = json!({
+            "defaultACLAccess": {"publishClientSend": true, "publishClientReceive": true, "subscribe": false, "unsubscribe": true},
+            "roles": [{"rolename": "own", "acls": [{"acltype": "subscribePattern", "topic": "wearwatch/#", "allow": true}]}],
+            "groups": [{"groupname": "all", "roles": [{"rolename": "own"}]}],
+            "anonymousGroup": "all",
+        });
+        let rules = folder.write("rules.json", rules.to_string());
+        format!("allow_anonymous true\nplugin {plugin}\nplugin_opt_config_file {rules}")
+    });
+    for version in VERSIONS {
+        let mut daemon = broker.daemon(version, "");
+        turned_away(&mut daemon, "the broker refused a subscription");
+        let log = daemon.log();
+        let refusals: Vec<&str> =
+            log.lines().filter(|line| line.contains("refused a subscription")).collect();
+        assert!(refusals.iter().all(|line| line.contains("plant/+")), "{log}");
+        assert!(fails(&["probe", "-c", &daemon.config()]).contains("subscription to plant/+"));
+    }
+}

@@ -1,0 +1,481 @@
+//! Each source's messages through `probe`, with the recipe that docs/sources.md gives for it; and `init`.
+
+mod common;
+
+use common::{Folder, fails, json_lines, output, project_file, succeeds};
+use serde_json::{Value, json};
+
+const TIME: &str = "2026-01-05T06:00:00Z";
+
+/// A configuration made of the recipe under a heading.
+struct Recipe {
+    config: String,
+    _folder: Folder,
+}
+
+impl Recipe {
+    fn new(heading: &str) -> Self {
+        Self::with(heading, "")
+    }
+
+    fn with(heading: &str, more: &str) -> Self {
+        let manual = std::fs::read_to_string(project_file("docs/sources.md")).unwrap();
+        let section = manual.split_once(&format!("### {heading}\n")).unwrap().1;
+        let lines = section.split_once("```toml\n").unwrap().1.split_once("```").unwrap().0;
+        let (folder, model) = (Folder::new(), project_file("config/models/pump.toml"));
+        let config = format!("[fleets.pumps]\nmodel = '{}'\n{more}\n{lines}", model.display());
+        Self { config: folder.write("wearwatch.toml", config), _folder: folder }
+    }
+
+    fn probe(&self, arguments: &[&str]) -> Vec<Value> {
+        json_lines(&[&["probe", "-c", &self.config], arguments].concat())
+    }
+
+    /// The one finding, which must have this time and these values for pump-7.
+    #[track_caller]
+    fn gives(
+        &self,
+        topic: &str,
+        payload: impl ToString,
+        time: Option<&str>,
+        values: Value,
+    ) -> Value {
+        let found = self.probe(&[topic, &payload.to_string()]);
+        assert_eq!(gist(&found), json!([["pump-7", time, values]]), "{found:?}");
+        found[0].clone()
+    }
+}
+
+/// [asset, time, values] of each finding.
+fn gist(findings: &[Value]) -> Value {
+    findings.iter().map(|found| json!([found["asset"], found["time"], found["values"]])).collect()
+}
+
+fn both() -> Value {
+    json!({"vibration": 3.5, "temperature": 58.0})
+}
+
+#[test]
+fn plain_json_with_a_stamp_in_any_unit() {
+    let recipe = Recipe::new("Plain JSON");
+    for (stamp, time) in [
+        ("1767592800", TIME),
+        ("1767592800250", "2026-01-05T06:00:00.25Z"),
+        ("1767592800000001", "2026-01-05T06:00:00.000001Z"),
+        ("1767592800987654321", "2026-01-05T06:00:00.987654321Z"),
+    ] {
+        let payload =
+            format!("\u{feff}{{\"time\": {stamp}, \"vibration\": 3.5, \"temperature\": 58}}\n");
+        recipe.gives("plant/pump-7", payload, Some(time), both());
+    }
+}
+
+#[test]
+fn json_with_quoted_numbers_a_null_and_an_offset_without_a_colon() {
+    let recipe = Recipe::with(
+        "Bare numbers",
+        "sources.meter = { topic = 'plant/{asset}/json', time = 'timestamp' }",
+    );
+    let payload =
+        json!({"vibration": "3.50", "temperature": null, "timestamp": "2026-01-05T07:00:00+0100"});
+    let found = recipe.gives("plant/pump-7/json", payload, Some(TIME), json!({"vibration": 3.5}));
+    assert_eq!(
+        (&found["source"], &found["ignored"]),
+        (&json!("meter"), &json!({"temperature": "it is null"}))
+    );
+}
+
+#[test]
+fn a_bare_number() {
+    let recipe = Recipe::new("Bare numbers");
+    recipe.gives("plant/pump-7/vibration", "3.50", None, json!({"vibration": 3.5}));
+    recipe.gives("plant/pump-7/temperature", "-4.5", None, json!({"temperature": -4.5}));
+}
+
+#[test]
+fn a_bare_nan() {
+    let recipe = Recipe::new("Sensors that publish on change, or fall silent");
+    let found = recipe.gives("plant/pump-7/vibration", "nan", None, json!({}));
+    assert_eq!(found["ignored"]["vibration"], "`nan` is not a number");
+}
+
+fn telegraf_metric(asset: &str, fields: &Value) -> Value {
+    json!({"name": "health", "tags": {"host": "edge", "asset": asset}, "fields": fields, "timestamp": 1_767_592_800})
+}
+
+#[test]
+fn telegraf_json() {
+    Recipe::new("Telegraf").gives(
+        "telegraf/edge/health",
+        telegraf_metric("pump-7", &both()),
+        Some(TIME),
+        both(),
+    );
+}
+
+#[test]
+fn telegraf_json_in_a_batch() {
+    let (shake, heat) = (json!({"vibration": 3.5}), json!({"temperature": 58.0}));
+    let metrics = [("pump-7", &shake), ("pump-8", &shake), ("pump-7", &heat)]
+        .map(|(asset, fields)| telegraf_metric(asset, fields));
+    let found = Recipe::new("Telegraf")
+        .probe(&["telegraf/edge/health", &json!({"metrics": metrics}).to_string()]);
+    assert_eq!(gist(&found), json!([["pump-7", TIME, both()], ["pump-8", TIME, shake]]));
+}
+
+#[test]
+fn influx_lines() {
+    let payload = "cpu,machine=edge temperature=71\ncondition,host=edge,machine=pump-7 vibration=3.5,temperature=58i 1767592800000000000\n";
+    Recipe::new("Influx line protocol").gives(
+        "telegraf/edge/condition",
+        payload,
+        Some(TIME),
+        both(),
+    );
+}
+
+#[test]
+fn a_thin_edge_measurement() {
+    let payload = json!({"time": "2026-01-05T08:00:00+02:00", "vibration": {"x": 3.5, "y": 0.5}, "temperature": 58});
+    Recipe::new("thin-edge.io").gives("te/device/pump-7///m/health", payload, Some(TIME), both());
+}
+
+#[test]
+fn a_thin_edge_alarm() {
+    let recipe = Recipe::new("Events from your own topic");
+    let alarm = |severity: &str| json!({"severity": severity, "text": "Overload", "time": TIME});
+    let topic = "te/device/pump-7///a/overload";
+    assert_eq!(
+        recipe.gives(topic, alarm("critical"), Some(TIME), json!({}))["event"],
+        json!({"state": "failed"})
+    );
+    assert_eq!(
+        recipe.probe(&[topic, &alarm("minor").to_string()])[0]["refused"]["reason"],
+        "unmapped"
+    );
+}
+
+#[test]
+fn a_thin_edge_alarm_that_is_cleared() {
+    let found = Recipe::new("Events from your own topic").gives(
+        "te/device/pump-7///a/overload",
+        "",
+        None,
+        json!({}),
+    );
+    assert_eq!(found["event"], Value::Null);
+}
+
+#[test]
+fn kepware() {
+    let tag =
+        |id: &str, v: f64, q: bool| json!({"id": id, "v": v, "q": q, "t": 1_767_592_800_000_i64});
+    let values = [
+        tag("Hall.pump-7.vibration", 3.5, true),
+        tag("Hall.pump-7.temperature", 0.0, false),
+        tag("_System._Time", 1.0, true),
+    ];
+    let payload = json!({"timestamp": 1_767_592_801_500_i64, "values": values});
+    Recipe::new("Kepware").gives("iotgateway", payload, Some(TIME), json!({"vibration": 3.5}));
+}
+
+#[test]
+fn tasmota() {
+    let payload = json!({"Time": "2026-01-05T07:00:00", "DS18B20": {"Id": "01F3", "Temperature": 58.5}, "TempUnit": "C"});
+    Recipe::new("Tasmota").gives(
+        "tele/pump-7/SENSOR",
+        payload,
+        Some(TIME),
+        json!({"temperature": 58.5}),
+    );
+}
+
+#[test]
+fn tasmota_before_its_clock_is_set_and_with_a_dead_probe() {
+    let payload = r#"{"Time":"1970-01-01T01:00:42","DHT11":{"Temperature":nan},"DS18B20":{"Temperature":58.5}}"#;
+    let found = Recipe::new("Tasmota").gives(
+        "tele/pump-7/SENSOR",
+        payload,
+        None,
+        json!({"temperature": 58.5}),
+    );
+    assert_eq!(found["wrong_stamp"], "1970-01-01T00:00:42Z");
+}
+
+#[test]
+fn lorawan_uplinks() {
+    let time = "2026-01-05T06:00:00.987654321Z";
+    let uplink = json!({"f_port": 1, "frm_payload": "AV4CRA==", "decoded_payload": both()});
+    let payload = json!({"end_device_ids": {"device_id": "pump-7"}, "received_at": time, "uplink_message": uplink});
+    Recipe::new("The Things Stack").gives(
+        "v3/works@ttn/devices/pump-7/up",
+        payload,
+        Some(time),
+        both(),
+    );
+    let payload = json!({"time": time, "deviceInfo": {"deviceName": "pump-7", "devEui": "0a"}, "object": both()});
+    Recipe::new("ChirpStack").gives(
+        "application/4/device/0a/event/up",
+        payload,
+        Some(time),
+        both(),
+    );
+}
+
+#[test]
+fn opc_ua() {
+    let fields = json!({
+        "vibration": {"Value": 3.5, "SourceTimestamp": "2026-01-05T06:00:00.0000000Z"},
+        "temperature": {"Status": {"Code": 0x8005_0000_u32, "Symbol": "BadCommunicationError"}, "SourceTimestamp": TIME},
+    });
+    let message = json!({"DataSetWriterName": "pump-7", "Timestamp": "2026-01-05T06:00:02Z", "Payload": fields});
+    let payload = json!({"MessageType": "ua-data", "PublisherId": "edge", "Messages": [message]});
+    Recipe::new("OPC UA PubSub").gives(
+        "opcua/json/data/edge/hall",
+        payload,
+        Some(TIME),
+        json!({"vibration": 3.5}),
+    );
+}
+
+#[test]
+fn senml() {
+    let payload = json!([
+        {"bn": "pump-7/", "bt": 1_767_592_790, "n": "vibration", "u": "m/s", "t": 10, "v": 0.0035},
+        {"n": "temperature", "u": "Cel", "t": 10, "v": 58},
+    ]);
+    Recipe::new("SenML").gives("senml/hall", payload, Some(TIME), both());
+}
+
+/// A protobuf field, written here by hand so that it owes nothing to the decoder.
+fn field(number: u8, kind: u8, body: &[u8]) -> Vec<u8> {
+    let length = (kind == 2).then_some(body.len() as u8);
+    [number << 3 | kind].into_iter().chain(length).chain(body.iter().copied()).collect()
+}
+
+fn whole(number: u8, value: u64) -> Vec<u8> {
+    let groups = (0..10)
+        .map(|group| value >> (7 * group))
+        .enumerate()
+        .take_while(|&(group, rest)| group == 0 || rest > 0);
+    field(
+        number,
+        0,
+        &groups.map(|(_, rest)| rest as u8 & 0x7f | u8::from(rest > 0x7f) << 7).collect::<Vec<_>>(),
+    )
+}
+
+/// What `probe` finds in two births and then these messages, each (topic's end, seq, metrics).
+fn sparkplug(messages: &[(&str, u64, Vec<Vec<u8>>)]) -> Vec<Value> {
+    let declare = |name: &str, alias, datatype, value: Vec<u8>| {
+        [field(1, 2, name.as_bytes()), whole(2, alias), whole(4, datatype), value].concat()
+    };
+    let births = [
+        (
+            "NBIRTH/edge",
+            0,
+            vec![birth_number(5), declare("Node Control/Rebirth", 9, 11, whole(14, 0))],
+        ),
+        (
+            "DBIRTH/edge/pump-7",
+            1,
+            vec![
+                declare("vibration", 1, 9, float(3.5)),
+                declare("temperature", 2, 2, whole(10, 58)),
+            ],
+        ),
+    ];
+    let mut arguments = vec!["--hex".to_owned()];
+    for (topic, seq, metrics) in births.iter().chain(messages) {
+        let metrics = metrics.iter().flat_map(|metric| field(2, 2, metric)).collect();
+        let header = if topic.starts_with("NDEATH") {
+            Vec::new()
+        } else {
+            [whole(1, MILLIS), whole(3, *seq)].concat()
+        };
+        arguments.push(format!("spBv1.0/works/{topic}"));
+        arguments
+            .push([header, metrics].concat().iter().map(|byte| format!("{byte:02x}")).collect());
+    }
+    Recipe::new("Sparkplug B").probe(&arguments.iter().map(String::as_str).collect::<Vec<_>>())
+}
+
+const MILLIS: u64 = 1_767_592_800_000;
+
+fn float(value: f32) -> Vec<u8> {
+    field(12, 5, &value.to_le_bytes())
+}
+
+fn birth_number(number: u64) -> Vec<u8> {
+    [field(1, 2, b"bdSeq"), whole(4, 4), whole(11, number)].concat()
+}
+
+/// What one DDATA gives, from the fields of each of its metrics.
+fn sparkplug_data(metrics: &[&[Vec<u8>]]) -> Value {
+    let metrics = metrics.iter().map(|fields| fields.concat()).collect();
+    gist(&sparkplug(&[("DDATA/edge/pump-7", 2, metrics)])[2..])
+}
+
+#[test]
+fn sparkplug_births() {
+    assert_eq!(gist(&sparkplug(&[])), json!([[null, TIME, {}], ["pump-7", TIME, both()]]));
+}
+
+#[test]
+fn sparkplug_data_by_alias_with_a_sign_extended_integer() {
+    let found = sparkplug_data(&[
+        &[whole(2, 1), float(4.1)],
+        &[whole(2, 2), whole(10, (-12_i32 as u32).into())],
+    ]);
+    assert_eq!(found, json!([["pump-7", TIME, {"vibration": 4.1, "temperature": -12.0}]]));
+}
+
+#[test]
+fn sparkplug_data_with_a_narrow_integer_and_a_null() {
+    let found = sparkplug_data(&[
+        &[whole(2, 2), whole(10, (-12_i16 as u16).into())],
+        &[whole(2, 1), whole(7, 1)],
+    ]);
+    assert_eq!(found, json!([["pump-7", TIME, {"temperature": -12.0}]]));
+}
+
+#[test]
+fn sparkplug_history_keeps_its_own_time() {
+    let found =
+        sparkplug_data(&[&[whole(2, 1), whole(3, MILLIS - 900_000), whole(5, 1), float(1.5)]]);
+    assert_eq!(found, json!([["pump-7", "2026-01-05T05:45:00Z", {"vibration": 1.5}]]));
+}
+
+#[test]
+fn sparkplug_data_of_bad_quality() {
+    let quality =
+        [field(1, 2, b"Quality"), field(2, 2, &[whole(1, 3), whole(3, 0)].concat())].concat();
+    assert_eq!(
+        sparkplug_data(&[&[whole(2, 1), field(9, 2, &quality), float(77.0)]]),
+        json!([["pump-7", TIME, {}]])
+    );
+}
+
+#[test]
+fn a_sparkplug_rebirth_request_is_no_reading() {
+    let request = [field(1, 2, b"Node Control/Rebirth"), whole(14, 1)].concat();
+    let found = &sparkplug(&[("NCMD/edge", 0, vec![request])])[2..];
+    assert_eq!((gist(found), &found[0]["note"]), (json!([[null, TIME, {}]]), &json!("a command")));
+}
+
+#[test]
+fn sparkplug_deaths() {
+    let found =
+        &sparkplug(&[4, 5].map(|number| ("NDEATH/edge", 0, vec![birth_number(number)])))[2..];
+    assert_eq!(gist(found), json!([[null, null, {}], ["pump-7", null, {}]]));
+    assert_eq!(found[1]["lost"], json!(["temperature", "vibration"]));
+}
+
+#[test]
+fn any_json_by_paths() {
+    let sample = |tag: &str, val: i32, status: i32| json!({"ts": 1_767_592_800, "tag": tag, "val": val, "status": status});
+    let payload = |status| json!({"machine": {"id": 7}, "samples": [sample("VIB", 35, 0), sample("TEMP_F", 212, status)]});
+    let recipe = Recipe::new("Any JSON");
+    let found = recipe.probe(&[
+        "line/2/data",
+        &payload(1).to_string(),
+        "line/2/data",
+        &payload(0).to_string(),
+    ]);
+    assert_eq!(gist(&found[..1]), json!([["7", TIME, {"vibration": 3.5}]]));
+    assert!((found[1]["values"]["temperature"].as_f64().unwrap() - 100.0).abs() < 0.01);
+
+    let more = "sources.s = { topic = 'cell', asset_name = 'pump-7', time = 'at.1', sensors.vibration.field = 'axes.2.rms' }";
+    let payload =
+        json!({"at": [0, TIME], "axes": [{"rms": 1}, {}, {"rms": 3.5}], "temperature": 58});
+    Recipe::with("Plain JSON", more).gives("cell", payload, Some(TIME), both());
+}
+
+#[test]
+fn assets_as_keys_with_an_allow_list() {
+    let payload = json!({"timestamp": TIME, "fan-1": both(), "pump-7": both(), "pump-8": {"vibration_ok": false, "vibration": 9}});
+    let found = Recipe::with("Assets as keys", "allow = ['pump-*']")
+        .probe(&["scada/pumps", &payload.to_string()]);
+    assert_eq!(gist(&found[..2]), json!([["pump-7", TIME, both()], ["pump-8", TIME, {}]]));
+    assert_eq!(found[2]["refused"]["reason"], "not_allowed");
+}
+
+#[test]
+fn work_orders_and_run_states_are_events() {
+    let order = |status: &str, job: &str| json!({"equipment": "pump-7", "closed_at": TIME, "status": status, "job": {"type": job}});
+    let recipe = Recipe::new("Events from your own topic");
+    let found = recipe.gives("cmms/orders", order("Closed", "LUBE"), Some(TIME), json!({}));
+    assert_eq!(found["event"], json!({"action": "relubricate"}));
+    for (order, reason) in
+        [(order("open", "LUBE"), "unmapped"), (order("closed", "PAINT"), "unknown_name")]
+    {
+        assert_eq!(
+            recipe.probe(&["cmms/orders", &order.to_string()])[0]["refused"]["reason"],
+            reason
+        );
+    }
+    let found = Recipe::new("Machines that stop")
+        .probe(&["plant/pump-7", r#"{"vibration": 0.1, "rpm": 12}"#]);
+    assert_eq!(found[0]["event"], json!({"running": false}));
+}
+
+#[test]
+fn probe_tells_people_why_not() {
+    let recipe = Recipe::new("Plain JSON");
+    let messages = [
+        "plant/pump-7",
+        r#"{"vib": 2}"#,
+        "site/x",
+        "1",
+        "plant/pump-7",
+        r#"{"vibration": 2, "temperature": 900}"#,
+    ];
+    let text = succeeds(&[&["probe", "-c", &recipe.config], &messages[..]].concat());
+    for expected in [
+        "it has `vib`, but the fleet reads `vibration`, `temperature`",
+        "no fleet reads this topic; they read plant/+",
+        "pumps/pump-7 at arrival\n    vibration = 2.0\n    temperature is ignored: `900` is outside `valid`",
+    ] {
+        assert!(text.contains(expected), "{text}");
+    }
+    assert_eq!(output(&["probe", "-c", &recipe.config, "plant/pump-7"]).status.code(), Some(2));
+    assert!(
+        fails(&["probe", "-c", &recipe.config, "--hex", "plant/pump-7", "abc"]).contains("pairs")
+    );
+}
+
+#[test]
+fn init_writes_a_configuration_that_works_and_overwrites_nothing() {
+    let folder = Folder::new();
+    let config = folder.path("wearwatch.toml");
+    let init = |model: &'static str, more: &[&'static str]| {
+        [&["init", model, "-o", &config], more].concat()
+    };
+    let pump = "config/models/pump.toml";
+    assert!(fails(&init(pump, &["--topic", "plant/pumps"])).contains("{asset}"));
+    assert!(fails(&init(pump, &["--broker", "mqtt://me:secret@host"])).contains("`password`"));
+    succeeds(&init(pump, &["--fleet", "Hall \"A\""]));
+    let found = json_lines(&["probe", "-c", &config, "plant/pump-7", r#"{"vibration": 3.5}"#]);
+    assert_eq!(
+        (&found[0]["fleet"], &found[0]["values"]["vibration"]),
+        (&json!("Hall \"A\""), &json!(3.5))
+    );
+    assert!(fails(&init(pump, &[])).contains("--force"));
+
+    for (model, format) in [
+        (pump, "sparkplug-b"),
+        (pump, "kepware"),
+        ("config/models/inspected-component.toml", "senml"),
+    ] {
+        succeeds(&init(model, &["--force", "--format", format, "--broker", "mqtt://127.0.0.1"]));
+        // Its examples are valid too, but for those that name files.
+        let text = std::fs::read_to_string(&config).unwrap();
+        let is_example = |line: &&str| {
+            line.starts_with('[') || line.split(' ').nth(1) == Some("=") && !line.contains("_file")
+        };
+        let lines =
+            text.lines().map(|line| line.strip_prefix("# ").filter(is_example).unwrap_or(line));
+        folder.write("wearwatch.toml", lines.collect::<Vec<_>>().join("\n"));
+        assert!(succeeds(&["check", "-c", &config]).contains("maintenance/+"));
+    }
+}
