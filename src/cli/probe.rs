@@ -71,7 +71,7 @@ impl Probe {
             );
         }
         for [topic, payload] in pairs {
-            tell(topic, &probe.examine(topic, &self.payload(payload)?.into()))?;
+            tell(topic, &probe.examine(topic, &self.payload(payload)?.into(), false))?;
         }
         Ok(())
     }

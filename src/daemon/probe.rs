@@ -68,11 +68,17 @@ impl<'a> Probe<'a> {
     }
 
     /// A Sparkplug birth is remembered for the messages that follow.
-    pub(crate) fn examine(&mut self, topic: &str, payload: &Bytes) -> Vec<Finding<'a>> {
+    pub(crate) fn examine(
+        &mut self,
+        topic: &str,
+        payload: &Bytes,
+        retained: bool,
+    ) -> Vec<Finding<'a>> {
         let (fleets, at, uptime) =
             (&self.config.fleets, wall_clock(), self.started.elapsed().into());
         let payload = Some(payload).filter(|payload| payload.len() <= MOST_PAYLOAD_BYTES);
-        let routed = self.router.route(fleets.iter(), Arrival { topic, payload, at, uptime });
+        let routed =
+            self.router.route(fleets.iter(), Arrival { topic, payload, retained, at, uptime });
         let mut findings: Vec<_> = routed
             .shares
             .into_iter()
@@ -148,8 +154,8 @@ impl<'a> Probe<'a> {
                         }
                         subscribed(filters.needed());
                     }
-                    Packet::Message { topic, payload, .. } => {
-                        tell(&topic, &self.examine(&topic, &payload))?;
+                    Packet::Message { topic, payload, retained, .. } => {
+                        tell(&topic, &self.examine(&topic, &payload, retained))?;
                         seen += 1;
                     }
                     _ => {}
@@ -192,10 +198,12 @@ fn found_in(fleet: &FleetConfig, Share { source, decoded, .. }: Share) -> Vec<Fi
         let (time, outcome) = describe(&fleet.model, item);
         finding(Some(&item.asset), time, outcome)
     });
-    let note = decoded.note.filter(|_| decoded.items.is_empty() && decoded.refusals.is_empty());
-    let others = decoded.refusals.into_iter().map(Outcome::Refused).chain(note.map(Outcome::Note));
     let (asset, time) = decoded.subject;
-    taken.chain(others.map(|outcome| finding(asset.as_deref(), time, outcome))).collect()
+    let about_all = |outcome| finding(asset.as_deref(), time, outcome);
+    let says_more = decoded.items.iter().any(|item| matches!(item.content, Content::Message(_)));
+    let note = decoded.note.filter(|_| !says_more && decoded.refusals.is_empty());
+    let refused = decoded.refusals.into_iter().map(Outcome::Refused).map(about_all);
+    note.map(Outcome::Note).map(about_all).into_iter().chain(taken).chain(refused).collect()
 }
 
 fn describe<'a>(model: &'a Model, item: &Item) -> (Option<Stamp>, Outcome<'a>) {

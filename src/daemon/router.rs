@@ -21,6 +21,7 @@ pub(super) struct Arrival<'a> {
     pub(super) topic: &'a str,
     /// `None` if it was too large to keep.
     pub(super) payload: Option<&'a Bytes>,
+    pub(super) retained: bool,
     pub(super) at: Stamp,
     pub(super) uptime: Span,
 }
@@ -50,7 +51,8 @@ impl Router {
         fleets: impl Iterator<Item = &'f FleetConfig>,
         arrival: Arrival<'_>,
     ) -> Routed {
-        let (Arrival { topic, payload, at, uptime }, mut routed) = (arrival, Routed::default());
+        let (Arrival { topic, payload, retained, at, uptime }, mut routed) =
+            (arrival, Routed::default());
         for (index, fleet) in fleets.enumerate() {
             let mut shares = Vec::new();
             let mut share = |source, decoded| shares.push(Share { fleet: index, source, decoded });
@@ -66,13 +68,20 @@ impl Router {
                         source
                             .map_sparkplug(&fleet.model, routed.sparkplug.get_or_insert_with(hear))
                     }
-                    Some(payload) => source.decode(&fleet.model, named, payload, at),
+                    Some(payload) => {
+                        source.decode(&fleet.model, named, payload, (!retained).then_some(at))
+                    }
                 };
                 share(Some(position), decoded);
             }
             // Where sources share a topic, what is meant for one is no fault of another.
             if shares.iter().any(|share| !share.decoded.items.is_empty()) {
                 shares.retain(|share| !share.decoded.items.is_empty());
+            } else {
+                // One refusal is counted: that of a source that recognised the message, if any did.
+                let is_unmapped = |refusal: &Refusal| refusal.reason == Reason::Unmapped;
+                shares.sort_by_key(|share| share.decoded.refusals.iter().all(is_unmapped));
+                shares.truncate(1);
             }
             for Share { decoded, .. } in &mut shares {
                 let strangers = decoded.items.extract_if(.., |item| !fleet.allows(&item.asset));

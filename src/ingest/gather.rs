@@ -1,14 +1,13 @@
-//! Turns the named values of one payload into messages: one reading for each asset and stamp, oldest first.
+//! Gives the named values of one payload their meaning, and says why where they have none.
 
 use std::borrow::Cow;
 use std::rc::Rc;
 
-use smallvec::SmallVec;
-
 use super::mapping::is_among;
 use super::names::Named;
+use super::samples::{Part, Sample, into_items, is_finding};
 use super::{
-    Body, Event, MOST_NAME_BYTES, Mapping, Message, Reading, Reason, Refusal, Target, check_level,
+    Body, Event, MOST_NAME_BYTES, Mapping, Message, Reason, Refusal, Target, check_level,
     position_ignoring_case, read_stamp, usable_value,
 };
 use crate::file::excerpt;
@@ -39,7 +38,6 @@ pub(crate) struct Item {
 }
 
 #[derive(Debug)]
-#[expect(clippy::large_enum_variant, reason = "nearly every item is the large one")]
 pub(crate) enum Content {
     Message(Message),
     /// The source of these channels has said that it is gone.
@@ -71,25 +69,13 @@ pub(super) struct Context<'a> {
     pub(super) good: bool,
 }
 
-struct Sample {
-    time: Option<Stamp>,
-    asset: Rc<str>,
-    part: Part,
-}
-
-enum Part {
-    Value(usize, Result<f64, String>),
-    Quality(usize, bool),
-    Running(bool),
-    Event(Event),
-    Lost(usize),
-}
-
 pub(super) struct Gather<'a> {
     pub(super) mapping: &'a Mapping,
     pub(super) model: &'a Model,
     /// What the topic or the configuration names.
     pub(super) given: Named<'a>,
+    /// Whether the payload restates everything, news or not.
+    pub(super) is_snapshot: bool,
     samples: Vec<Sample>,
     refusals: Vec<Refusal>,
     /// Until something is taken: the fields passed over, and the last record's asset and time.
@@ -108,6 +94,7 @@ impl<'a> Gather<'a> {
             mapping,
             model,
             given,
+            is_snapshot: false,
             samples: Vec::new(),
             refusals: Vec::new(),
             ignored: Vec::new(),
@@ -135,11 +122,15 @@ impl<'a> Gather<'a> {
         text.map(|text| read_stamp(text, &self.mapping.zone)).transpose()
     }
 
-    /// Takes a value, or `None` for a null. Returns whether its name means anything.
-    pub(super) fn take(&mut self, context: Context<'_>, name: &str, text: Option<&str>) -> bool {
+    /// Takes a value, or `None` for a null.
+    pub(super) fn take(&mut self, context: Context<'_>, name: &str, text: Option<&str>) {
         let (mapping, model) = (self.mapping, self.model);
         let usable = text.filter(|_| context.good);
+        let is_snapshot = self.is_snapshot;
         self.each_target(context, name, |target| match target {
+            // Said again at each birth, these would report the last job or inspection anew.
+            Target::Event(_) if is_snapshot => Ok(None),
+            &Target::Value { channel, .. } if is_snapshot && is_finding(model, channel) => Ok(None),
             &Target::Value { channel, scale, offset } => {
                 let value = match text {
                     _ if !context.good => Err("its quality is not good".to_owned()),
@@ -168,7 +159,7 @@ impl<'a> Gather<'a> {
             Target::Event(codes) => {
                 usable.map(|code| event(model, codes, code).map(Part::Event)).transpose()
             }
-        })
+        });
     }
 
     /// Notes that whatever gave this name is gone.
@@ -196,13 +187,11 @@ impl<'a> Gather<'a> {
         context: Context<'_>,
         name: &str,
         read: impl Fn(&Target) -> Result<Option<Part>, Refusal>,
-    ) -> bool {
+    ) {
         let (in_name, field) = self.resolve(name).unzip();
         let asset = self.given.asset.or(in_name.flatten()).or(context.asset);
-        let mut is_known = false;
         for (_, target) in self.mapping.fields.iter().filter(|(own, _)| Some(own.as_str()) == field)
         {
-            is_known = true;
             match self.asset(asset).and_then(|asset| Ok((asset, read(target)?))) {
                 Ok((asset, part)) => {
                     self.samples.extend(part.map(|part| Sample { time: context.time, asset, part }))
@@ -212,11 +201,11 @@ impl<'a> Gather<'a> {
                 Err(refusal) => self.refuse(refusal),
             }
         }
-        if self.samples.is_empty() && self.ignored.len() < MOST_LISTED {
+        let is_stamp = || self.mapping.paths.time.as_deref() == Some(name);
+        if self.samples.is_empty() && self.ignored.len() < MOST_LISTED && !is_stamp() {
             self.subject = (asset.map(Rc::from), context.time);
             self.ignored.push(excerpt(name));
         }
-        is_known
     }
 
     fn asset(&self, name: Option<&str>) -> Result<Rc<str>, Refusal> {
@@ -234,28 +223,13 @@ impl<'a> Gather<'a> {
         check_level(name).map(|()| name.into()).map_err(unfit)
     }
 
-    pub(super) fn finish(mut self) -> Decoded {
+    pub(super) fn finish(self) -> Decoded {
         if self.samples.is_empty() && self.refusals.is_empty() {
             let refusals = vec![Refusal::new(Reason::Unmapped, self.why_unmapped())];
             let asset = self.subject.0.or(self.given.asset.map(Rc::from));
             return Decoded { refusals, subject: (asset, self.subject.1), ..Decoded::default() };
         }
-        // A batch may list its newest record first, which would make the others late. No stamp means now.
-        self.samples.sort_by(|a, b| {
-            (a.time.is_none(), a.time, &a.asset).cmp(&(b.time.is_none(), b.time, &b.asset))
-        });
-        let mut items = Vec::new();
-        for together in self.samples.chunk_by(|a, b| a.time == b.time && a.asset == b.asset) {
-            let mut draft = Draft::new(self.model);
-            for sample in together {
-                if draft.already_has(&sample.part) {
-                    std::mem::replace(&mut draft, Draft::new(self.model))
-                        .finish(self.model, sample, &mut items);
-                }
-                draft.add(&sample.part);
-            }
-            draft.finish(self.model, &together[0], &mut items);
-        }
+        let items = into_items(self.model, self.samples);
         Decoded { items, refusals: self.refusals, ..Decoded::default() }
     }
 
@@ -283,80 +257,4 @@ fn event(model: &Model, codes: &[(String, Event)], code: &str) -> Result<Event, 
         ),
     };
     found.ok_or_else(|| Refusal::new(Reason::UnknownName, format!("`{}` {lack}", excerpt(code))))
-}
-
-/// The parts that share an asset and a stamp.
-struct Draft {
-    reading: Reading,
-    flaws: Vec<String>,
-    flags: SmallVec<[(usize, bool); 4]>,
-    running: Option<bool>,
-    event: Option<Event>,
-    lost: Vec<usize>,
-}
-
-impl Draft {
-    fn new(model: &Model) -> Self {
-        let reading = Reading::empty(model);
-        Self {
-            reading,
-            flaws: Vec::new(),
-            flags: SmallVec::new(),
-            running: None,
-            event: None,
-            lost: Vec::new(),
-        }
-    }
-
-    /// A second of anything begins another message, as in an array of readings without stamps.
-    fn already_has(&self, part: &Part) -> bool {
-        match part {
-            Part::Value(channel, _) => {
-                self.reading.values[*channel].is_some() || self.reading.unusable.contains(channel)
-            }
-            Part::Quality(channel, _) => self.flags.iter().any(|(other, _)| other == channel),
-            Part::Running(_) => self.running.is_some(),
-            Part::Event(_) => self.event.is_some(),
-            Part::Lost(_) => false,
-        }
-    }
-
-    fn add(&mut self, part: &Part) {
-        match *part {
-            Part::Value(channel, Ok(value)) => self.reading.values[channel] = Some(value),
-            Part::Value(channel, Err(ref flaw)) => self.spoil(channel, flaw),
-            Part::Quality(channel, good) => self.flags.push((channel, good)),
-            Part::Running(running) => self.running = Some(running),
-            Part::Event(event) => self.event = Some(event),
-            Part::Lost(channel) => self.lost.push(channel),
-        }
-    }
-
-    fn spoil(&mut self, channel: usize, flaw: &str) {
-        self.reading.unusable.push(channel);
-        self.flaws.push(flaw.to_owned());
-    }
-
-    fn finish(mut self, model: &Model, place: &Sample, items: &mut Vec<Item>) {
-        for (channel, good) in std::mem::take(&mut self.flags) {
-            if self.reading.values[channel].take_if(|_| !good).is_some() {
-                self.spoil(channel, "its quality is not good");
-            }
-        }
-        let item = |content| Item { asset: Rc::clone(&place.asset), content, flaws: Vec::new() };
-        let message = |body| item(Content::Message(Message { time: place.time, body }));
-        let is_finding = |(channel, value): (usize, &Option<f64>)| {
-            value.is_some() && !model.sensor_of(channel).reports_after(model.idle)
-        };
-        // A start or stop comes before the values beside it, and an inspection before its finding.
-        let early = self.event.take_if(|_| self.reading.values.iter().enumerate().any(is_finding));
-        items.extend(
-            self.running.map(Event::Running).into_iter().chain(early).map(Body::Event).map(message),
-        );
-        if !self.reading.is_empty() || !self.flaws.is_empty() {
-            items.push(Item { flaws: self.flaws, ..message(Body::Reading(self.reading)) });
-        }
-        items.extend(self.event.map(Body::Event).map(message));
-        items.extend((!self.lost.is_empty()).then(|| item(Content::Lost(self.lost))));
-    }
 }

@@ -173,12 +173,14 @@ impl Mapping {
     }
 
     /// What a payload holds, given what its topic names. Sparkplug needs a `Host` first, and then `map_sparkplug`.
+    ///
+    /// Relative times count from `arrived`. A retained message has none, or each replay would make it new.
     pub(crate) fn decode(
         &self,
         model: &Model,
         topic: Named<'_>,
         payload: &[u8],
-        arrived: Stamp,
+        arrived: Option<Stamp>,
     ) -> Decoded {
         let mut gather = Gather::new(self, model, topic);
         let text = payload_text(payload);

@@ -7,6 +7,7 @@ mod history;
 mod json;
 mod mapping;
 mod names;
+mod samples;
 mod sparkplug;
 #[cfg(test)]
 mod tests;

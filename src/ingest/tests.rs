@@ -33,7 +33,7 @@ pub(crate) fn decode_plain(model: &Model, payload: &[u8]) -> Result<Message, Ref
 /// On the topic `t/m`, or else `t/m/heat`.
 fn decode_with(mapping: &Mapping, model: &Model, payload: &[u8]) -> Decoded {
     let topic = mapping.topic.split("t/m").or(mapping.topic.split("t/m/heat")).unwrap();
-    mapping.decode(model, topic, payload, NOW)
+    mapping.decode(model, topic, payload, Some(NOW))
 }
 
 /// Each item as "asset@seconds heat=61 !shake", and then each refusal's label.
@@ -182,6 +182,23 @@ fn senml_carries_its_base_fields_forward() {
 }
 
 #[test]
+fn a_retained_senml_pack_gets_no_new_stamp_from_its_relative_time() {
+    let payload = br#"[{"bn": "m/", "n": "heat", "t": -5, "v": 61}]"#;
+    let decoded = mapping(&MODEL, "senml", "t").decode(&MODEL, Default::default(), payload, None);
+    assert_eq!(summary(&decoded), ["m heat=61"]);
+}
+
+#[test]
+fn a_group_that_shares_a_sensors_name_still_gives_its_members() {
+    let mut mapping = mapping(&MODEL, "json", "t/{asset}");
+    mapping.fields[1].0 = "heat.x".to_owned();
+    assert_eq!(
+        summary(&decode_with(&mapping, &MODEL, br#"{"heat": {"x": 2}}"#)),
+        ["m shake=2 !heat"]
+    );
+}
+
+#[test]
 fn opc_ua_is_read_with_or_without_each_header() {
     let field = |heat: &str| format!(r#"{{"Timestamp": 9, "Payload": {{"heat": {heat}}}}}"#);
     for (payload, expected) in [
@@ -296,9 +313,13 @@ proptest! {
     fn a_damaged_payload_gives_sound_items_or_a_reason((format, payload) in damaged_payload()) {
         let topic = if format == "json" { "t/{asset}" } else { "t/#" };
         assert_sound(&decode_with(&mapping(&MODEL, format, topic), &MODEL, &payload));
-        // Its readings have no event's key, or the damage made a valid one.
-        let event = decode_event(&MODEL, &payload, &TimeZone::UTC);
-        prop_assert!(event.map_or_else(|refusal| !refusal.detail.is_empty(), |m| matches!(m.body, Body::Event(_))));
+    }
+
+    #[test]
+    fn a_damaged_event_is_the_same_event_or_none(payload in damaged(br#"{"time": 1767592800, "action": "replace"}"#.into())) {
+        if let Ok(message) = decode_event(&MODEL, &payload, &TimeZone::UTC) {
+            prop_assert_eq!(message.body, Body::Event(Event::Action(1)));
+        }
     }
 
     #[test]

@@ -12,7 +12,7 @@ const HEAD: &str = r#"# Try it:   wearwatch probe --config THIS_FILE
 
 [mqtt]
 # Without `url`, an embedded broker runs on 127.0.0.1:1883. Use your own in production.
-# url = "mqtts://broker.example:8883"  # or mqtt://host:1883, without TLS
+{url}
 # ca_file = "ca.crt"                   # a private certificate authority
 # username = "wearwatch"
 # password_file = "mqtt.secret"
@@ -24,6 +24,9 @@ listen = "127.0.0.1:9464"
 [store]
 path = "state"
 "#;
+
+const EXAMPLE_URL: &str =
+    r#"# url = "mqtts://broker.example:8883"  # or mqtt://host:1883, without TLS"#;
 
 /// The choices that a starter configuration is made from.
 pub(crate) struct Starter<'a> {
@@ -38,14 +41,9 @@ pub(crate) struct Starter<'a> {
 
 impl Starter<'_> {
     pub(crate) fn text(&self) -> String {
-        let mut text = HEAD.to_owned();
-        if let Some(url) = self.broker {
-            let mut lines: Vec<String> = HEAD.lines().map(str::to_owned).collect();
-            lines.retain(|line| !line.starts_with("# Without `url`"));
-            let example = lines.iter_mut().filter(|line| line.starts_with("# url ="));
-            example.for_each(|line| *line = format!("url = {}", quoted(url)));
-            text = lines.join("\n") + "\n";
-        }
+        let url =
+            self.broker.map_or(EXAMPLE_URL.to_owned(), |url| format!("url = {}", quoted(url)));
+        let mut text = HEAD.replace("{url}", &url);
         self.write_fleet(&mut text).expect("a string takes any text");
         text
     }
@@ -83,10 +81,7 @@ impl Starter<'_> {
             self.write_source(&fleet, out)?;
         }
         let work = model.actions().enumerate().filter(|(index, _)| *index != model.idle);
-        let mut work =
-            work.map(|(index, name)| (model.alters_wear(index), name)).collect::<Vec<_>>();
-        work.sort_by_key(|(repairs, _)| !repairs);
-        if let Some((_, action)) = work.first() {
+        if let Some((_, action)) = work.min_by_key(|(index, _)| !model.alters_wear(*index)) {
             writeln!(
                 out,
                 "\n# Report work on wearwatch/FLEET/ASSET/event, as in {{\"action\": {}}}, or map your own topic:",

@@ -8,7 +8,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
 
-use super::{existing_file, secret_file};
+use super::secret_file;
 use crate::file::{Fault, Node, Table};
 
 pub(super) const KEYS: [&str; 3] = ["ca_file", "cert_file", "key_file"];
@@ -66,14 +66,14 @@ fn authorities(table: Table<'_>, folder: &Path) -> Result<RootCertStore, Fault> 
 }
 
 fn certificates(node: &Node, folder: &Path) -> Result<Vec<CertificateDer<'static>>, Fault> {
-    let path = existing_file(node, folder)?;
+    // One file may hold the certificate and its key.
+    let text = secret_file(node, folder)?;
     let unusable = |reason: &str| {
         node.fault(format!("`{}` must be a PEM file of certificates: {reason}", node.key()))
     };
-    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+    match CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>() {
         Ok(found) if found.is_empty() => Err(unusable("it has none")),
         Ok(found) => Ok(found),
-        Err(rustls::pki_types::pem::Error::Io(error)) => Err(unusable(&error.to_string())),
         Err(_) => Err(unusable("it is damaged")),
     }
 }

@@ -20,6 +20,7 @@ impl<S: Storage> Engine<S> {
         let arrival = Arrival {
             topic: &delivery.topic,
             payload: delivery.payload.as_ref(),
+            retained: delivery.retained,
             at: delivery.arrived,
             uptime: self.clocks.uptime(),
         };

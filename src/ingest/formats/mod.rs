@@ -24,11 +24,9 @@ fn object(value: Json<'_>) -> Result<Object<'_>, Refusal> {
     value.object().ok_or_else(|| Refusal::new(Reason::Malformed, "not a JSON object"))
 }
 
-/// Hands over a value, or else whatever is nested in it under names such as `vibration.x` and `axes.0`.
+/// Hands over a value, and whatever is nested in it under names such as `vibration.x` and `axes.0`.
 fn walk(value: Json<'_>, name: &mut String, context: Context<'_>, gather: &mut Gather<'_>) {
-    if gather.take(context, name, value.text().as_deref()) {
-        return;
-    }
+    gather.take(context, name, value.text().as_deref());
     // An array may be a waveform, so it is opened only if some field counts into one.
     let counts = |field: &str| field.split('.').any(|part| part.parse::<usize>().is_ok());
     let is_indexed =

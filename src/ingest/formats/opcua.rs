@@ -78,7 +78,7 @@ fn data_set(
         }
         match value {
             Some(value) => walk(value, &mut name.to_string(), context, gather),
-            None => _ = gather.take(context, name, None),
+            None => gather.take(context, name, None),
         }
     }
     Ok(())

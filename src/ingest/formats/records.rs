@@ -90,7 +90,7 @@ fn read(
         match record.at(path) {
             Some(value) => walk(value, &mut sensor.into_owned(), context, gather),
             None if context.good => return Err(lacks(path)),
-            None => _ = gather.take(context, &sensor, None),
+            None => gather.take(context, &sensor, None),
         }
         return Ok(());
     }

@@ -22,7 +22,7 @@ struct Base<'a> {
 
 pub(in crate::ingest) fn senml(
     text: &str,
-    arrived: Stamp,
+    arrived: Option<Stamp>,
     gather: &mut Gather<'_>,
 ) -> Result<(), Refusal> {
     json::with_root(text, |root| {
@@ -66,7 +66,7 @@ fn seconds(record: &Object<'_>, key: &str) -> Result<Option<Span>, Refusal> {
 fn read(
     record: &Object<'_>,
     base: &Base<'_>,
-    arrived: Stamp,
+    arrived: Option<Stamp>,
     gather: &mut Gather<'_>,
 ) -> Result<(), Refusal> {
     let Some(value) = ["v", "vs", "vb"].iter().find_map(|key| record.at(key)) else {
@@ -80,7 +80,7 @@ fn read(
     });
     let time = match base.time + seconds(record, "t")?.unwrap_or_default() {
         Span::ZERO => None,
-        time if time < RELATIVE_BELOW => Some(arrived + time),
+        time if time < RELATIVE_BELOW => arrived.map(|arrived| arrived + time),
         time => Some(Stamp::from_unix_seconds(0) + time),
     };
     // By custom the base name is the device, and the name is the sensor.

@@ -216,6 +216,7 @@ impl Node {
 
 impl Heard {
     pub(super) fn gather(&self, mut gather: Gather<'_>) -> Decoded {
+        gather.is_snapshot = self.is_birth;
         for value in &self.values {
             let time = match value.time {
                 None if value.is_historical => {

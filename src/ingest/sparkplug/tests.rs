@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use super::wire::{Metric, Payload, Properties, Property, Template};
 use super::*;
 use crate::ingest::tests::{MODEL, NOW, assert_sound, damaged, mapping, summary};
-use crate::ingest::{MOST_DEPTH, MOST_RECORDS, Mapping, NamePattern};
+use crate::ingest::{MOST_DEPTH, MOST_RECORDS, Mapping, NamePattern, Target};
 use crate::testing::seeded;
 
 struct Bench {
@@ -112,6 +112,20 @@ fn nothing_is_guessed_without_a_birth() {
 
     bench.host = Host::new(None);
     assert_eq!(bench.send("DDATA/n/m", 1, &[aliased(1, 51)]), ["no_birth"]);
+}
+
+#[test]
+fn a_birth_does_not_report_the_last_job_again() {
+    let mut bench = Bench::new();
+    bench.mapping.fields.push(("job".to_owned(), Target::Event(Vec::new())));
+    let text = |name, value: &'static str| Metric {
+        int_value: None,
+        string_value: Some(value.into()),
+        ..named(name, 12, 0)
+    };
+    let metrics = [text("finding", "fine"), text("job", "inspect"), text("on", "off")];
+    assert_eq!(bench.send("NBIRTH/n", 0, &metrics), ["n Running(false)"]);
+    assert_eq!(bench.send("NDATA/n", 1, &metrics[..2]), ["n Action(2)", "n finding=0"]);
 }
 
 #[test]

@@ -1,10 +1,12 @@
 //! Machines that stop, sensors that hold or fall silent, and readings that the model does not expect.
 
+use proptest::prelude::*;
 use rand::SeedableRng;
 use serde_json::json;
 
 use super::*;
 use crate::model::Random;
+use crate::testing::seeded;
 
 const HOLD: SensorSettings = SensorSettings { hold: true, stale: Staleness::Learned };
 const TEN_MINUTES: Staleness = Staleness::After(Span::seconds(600));
@@ -181,7 +183,7 @@ fn a_sensor_in_the_wrong_unit_is_a_mismatch_and_one_wild_value_is_not() {
         if index == 16 {
             rig.at(index, "'state': 'good'");
         }
-        let expected = if (15..23).contains(&index) { json!(["heat"]) } else { json!([]) };
+        let expected = if (15..24).contains(&index) { json!(["heat"]) } else { json!([]) };
         assert_eq!(rig.status()["mismatched_sensors"], expected, "{index}");
     }
     assert_eq!(rig.warned(), ["firing model_mismatch heat", "resolved model_mismatch heat"]);
@@ -202,4 +204,58 @@ fn a_right_model_finds_no_mismatch() {
         }
     }
     assert_eq!(rig.warned(), [""; 0]);
+}
+
+static HOLDING: LazyLock<[Monitor; 2]> = LazyLock::new(|| {
+    ["clock", "reading"]
+        .map(|epoch| with_heat(epoch, SensorSettings { stale: TEN_MINUTES, ..HOLD }))
+});
+
+const MESSAGES: [&str; 10] = [
+    "'heat': 50",
+    "'heat': 5, 'shake': 2",
+    "'heat': null",
+    "'shake': 1",
+    "'running': false",
+    "'running': true",
+    "'action': 'replace'",
+    "'action': 'overhaul'",
+    "'done': 'overhaul'",
+    "'state': 'failed'",
+];
+
+proptest! {
+    #![proptest_config(seeded(300))]
+
+    #[test]
+    fn restarts_change_nothing_about_stops_held_values_and_sensor_alerts(
+        kind in 0..2_usize,
+        steps in prop::collection::vec((-90..400_i64, 0..400_i64, 0..=MESSAGES.len(), any::<bool>()), 1..40),
+    ) {
+        let [mut steady, mut restarted] = [(); 2].map(|()| Rig::new(&HOLDING[kind]));
+        let mut seconds = 0;
+        for (step, pause, message, stamped) in steps {
+            seconds += step;
+            for rig in [&mut steady, &mut restarted] {
+                rig.now.wall = stamp(seconds);
+                match MESSAGES.get(message) {
+                    Some(fields) if stamped => _ = rig.at(seconds, fields),
+                    Some(fields) => _ = rig.send(fields, false),
+                    None if rig.asset.time() == Stamp::NEVER => {}
+                    None => {
+                        let receipt = rig.asset.lose(rig.monitor, &[0], rig.now.watched);
+                        rig.record(receipt);
+                    }
+                }
+            }
+            if steady.asset.time() != Stamp::NEVER {
+                restarted.restart();
+                steady.wait(pause);
+                restarted.wait(pause);
+            }
+            prop_assert!((steady.asset.belief().iter().sum::<f64>() - 1.0).abs() < 1e-9);
+            prop_assert_eq!(steady.status(), restarted.status());
+        }
+        prop_assert_eq!((steady.alerts, steady.warnings), (restarted.alerts, restarted.warnings));
+    }
 }

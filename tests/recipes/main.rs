@@ -1,6 +1,10 @@
 //! Each source's messages through `probe`, with the recipe that docs/sources.md gives for it; and `init`.
 
+#![allow(clippy::unwrap_used)]
+
+#[path = "../common/mod.rs"]
 mod common;
+mod sparkplug;
 
 use common::{Folder, fails, json_lines, output, project_file, succeeds};
 use serde_json::{Value, json};
@@ -245,130 +249,6 @@ fn senml() {
         {"n": "temperature", "u": "Cel", "t": 10, "v": 58},
     ]);
     Recipe::new("SenML").gives("senml/hall", payload, Some(TIME), both());
-}
-
-/// A protobuf field, written here by hand so that it owes nothing to the decoder.
-fn field(number: u8, kind: u8, body: &[u8]) -> Vec<u8> {
-    let length = (kind == 2).then_some(body.len() as u8);
-    [number << 3 | kind].into_iter().chain(length).chain(body.iter().copied()).collect()
-}
-
-fn whole(number: u8, value: u64) -> Vec<u8> {
-    let groups = (0..10)
-        .map(|group| value >> (7 * group))
-        .enumerate()
-        .take_while(|&(group, rest)| group == 0 || rest > 0);
-    field(
-        number,
-        0,
-        &groups.map(|(_, rest)| rest as u8 & 0x7f | u8::from(rest > 0x7f) << 7).collect::<Vec<_>>(),
-    )
-}
-
-/// What `probe` finds in two births and then these messages, each (topic's end, seq, metrics).
-fn sparkplug(messages: &[(&str, u64, Vec<Vec<u8>>)]) -> Vec<Value> {
-    let declare = |name: &str, alias, datatype, value: Vec<u8>| {
-        [field(1, 2, name.as_bytes()), whole(2, alias), whole(4, datatype), value].concat()
-    };
-    let births = [
-        (
-            "NBIRTH/edge",
-            0,
-            vec![birth_number(5), declare("Node Control/Rebirth", 9, 11, whole(14, 0))],
-        ),
-        (
-            "DBIRTH/edge/pump-7",
-            1,
-            vec![
-                declare("vibration", 1, 9, float(3.5)),
-                declare("temperature", 2, 2, whole(10, 58)),
-            ],
-        ),
-    ];
-    let mut arguments = vec!["--hex".to_owned()];
-    for (topic, seq, metrics) in births.iter().chain(messages) {
-        let metrics = metrics.iter().flat_map(|metric| field(2, 2, metric)).collect();
-        let header = if topic.starts_with("NDEATH") {
-            Vec::new()
-        } else {
-            [whole(1, MILLIS), whole(3, *seq)].concat()
-        };
-        arguments.push(format!("spBv1.0/works/{topic}"));
-        arguments
-            .push([header, metrics].concat().iter().map(|byte| format!("{byte:02x}")).collect());
-    }
-    Recipe::new("Sparkplug B").probe(&arguments.iter().map(String::as_str).collect::<Vec<_>>())
-}
-
-const MILLIS: u64 = 1_767_592_800_000;
-
-fn float(value: f32) -> Vec<u8> {
-    field(12, 5, &value.to_le_bytes())
-}
-
-fn birth_number(number: u64) -> Vec<u8> {
-    [field(1, 2, b"bdSeq"), whole(4, 4), whole(11, number)].concat()
-}
-
-/// What one DDATA gives, from the fields of each of its metrics.
-fn sparkplug_data(metrics: &[&[Vec<u8>]]) -> Value {
-    let metrics = metrics.iter().map(|fields| fields.concat()).collect();
-    gist(&sparkplug(&[("DDATA/edge/pump-7", 2, metrics)])[2..])
-}
-
-#[test]
-fn sparkplug_births() {
-    assert_eq!(gist(&sparkplug(&[])), json!([[null, TIME, {}], ["pump-7", TIME, both()]]));
-}
-
-#[test]
-fn sparkplug_data_by_alias_with_a_sign_extended_integer() {
-    let found = sparkplug_data(&[
-        &[whole(2, 1), float(4.1)],
-        &[whole(2, 2), whole(10, (-12_i32 as u32).into())],
-    ]);
-    assert_eq!(found, json!([["pump-7", TIME, {"vibration": 4.1, "temperature": -12.0}]]));
-}
-
-#[test]
-fn sparkplug_data_with_a_narrow_integer_and_a_null() {
-    let found = sparkplug_data(&[
-        &[whole(2, 2), whole(10, (-12_i16 as u16).into())],
-        &[whole(2, 1), whole(7, 1)],
-    ]);
-    assert_eq!(found, json!([["pump-7", TIME, {"temperature": -12.0}]]));
-}
-
-#[test]
-fn sparkplug_history_keeps_its_own_time() {
-    let found =
-        sparkplug_data(&[&[whole(2, 1), whole(3, MILLIS - 900_000), whole(5, 1), float(1.5)]]);
-    assert_eq!(found, json!([["pump-7", "2026-01-05T05:45:00Z", {"vibration": 1.5}]]));
-}
-
-#[test]
-fn sparkplug_data_of_bad_quality() {
-    let quality =
-        [field(1, 2, b"Quality"), field(2, 2, &[whole(1, 3), whole(3, 0)].concat())].concat();
-    assert_eq!(
-        sparkplug_data(&[&[whole(2, 1), field(9, 2, &quality), float(77.0)]]),
-        json!([["pump-7", TIME, {}]])
-    );
-}
-
-#[test]
-fn a_sparkplug_rebirth_request_is_no_reading() {
-    let request = [field(1, 2, b"Node Control/Rebirth"), whole(14, 1)].concat();
-    let found = &sparkplug(&[("NCMD/edge", 0, vec![request])])[2..];
-    assert_eq!((gist(found), &found[0]["note"]), (json!([[null, TIME, {}]]), &json!("a command")));
-}
-
-#[test]
-fn sparkplug_deaths() {
-    let found =
-        &sparkplug(&[4, 5].map(|number| ("NDEATH/edge", 0, vec![birth_number(number)])))[2..];
-    assert_eq!(gist(found), json!([[null, null, {}], ["pump-7", null, {}]]));
-    assert_eq!(found[1]["lost"], json!(["temperature", "vibration"]));
 }
 
 #[test]
