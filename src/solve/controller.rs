@@ -48,6 +48,7 @@ pub(super) fn evaluate(
             all[index * states..][..states].copy_from_slice(&values);
         }
     });
+
     let Some(error) = problem.error_bound(residual) else { return false };
     for (plan, values) in plans.iter_mut().zip(all.chunks(states)) {
         plan.values.iter_mut().zip(values).for_each(|(old, new)| *old = new - error);

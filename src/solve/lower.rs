@@ -52,6 +52,8 @@ pub(super) struct Node<'a> {
     pub(super) belief: &'a Sparse,
     pub(super) visits: f64,
     pub(super) action: usize,
+    /// What it is expected to be worth at its belief.
+    pub(super) hope: f64,
     /// (result, node). Other results go on with existing plans.
     pub(super) links: Vec<(usize, usize)>,
 }
@@ -208,8 +210,11 @@ impl<'a> Lower<'a> {
             let mut links =
                 self.fallbacks[node.action].repeat(self.problem.steps[node.action].branches.len());
             node.links.iter().for_each(|&(result, next)| links[result] = (shift + next) as u32);
-            let best = &self.plans[self.vectors.best(node.belief).0];
-            all.push(Plan { action: node.action, links, ..best.clone() });
+            // Under a faint discount the level of the values is the hardest thing to solve for, so start at the right one.
+            let (best, value) = self.vectors.best(node.belief);
+            let values =
+                self.plans[best].values.iter().map(|old| old + node.hope - value).collect();
+            all.push(Plan { action: node.action, values, links, site: 0 });
         }
         if !evaluate(self.problem, &mut all, tolerance.evaluation, self.effort) {
             return;

@@ -58,6 +58,7 @@ pub(super) fn search(model: &Model, problem: &Problem, seed: u64, effort: &Effor
         if search.upper.at_start() - search.bounds()[0] > target {
             search.press(tolerance);
         }
+
         // A closed gap at `start` is not enough: fresh beliefs elsewhere must stop gaining too.
         calm_rounds = if high - low <= target && gain_elsewhere <= 2.0 * tolerance.most {
             calm_rounds + 1

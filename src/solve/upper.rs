@@ -170,6 +170,7 @@ impl<'a> Upper<'a> {
             Node {
                 belief: &self.points.beliefs()[point],
                 visits: self.visits[point],
+                hope: self.values[point],
                 action: self.policy[point],
                 links,
             }

@@ -1,5 +1,7 @@
 //! Plans for each number of steps left, worked backwards from the end.
 
+use std::collections::BTreeMap;
+
 use rayon::prelude::*;
 
 use super::staged::Staged;
@@ -10,7 +12,8 @@ use crate::solve::problem::FEW_STATES;
 use crate::sparse::{Sparse, dot};
 
 /// Values change slowly from stage to stage, so between looks at every belief only the useful ones are backed up.
-const FULL_PASS_EVERY: usize = 32;
+/// The interval between those looks grows to this for as long as they find little.
+const LONGEST_INTERVAL: usize = 32;
 /// How many actions that take no time may follow each other.
 const MOST_INSTANTS: usize = 6;
 
@@ -126,37 +129,53 @@ impl Stages {
         let tolerance = 0.25 * aim / decisions.max(1.0);
         let mut all = Self::ending(problem, beliefs.clone(), 0.5 * aim);
         let (timed, instant) = problem.in_order();
-        let everywhere = |actions: &[usize]| -> Vec<(usize, usize)> {
-            (0..beliefs.len()).flat_map(|b| actions.iter().map(move |&a| (b, a))).collect()
-        };
-        let mut useful = [Vec::new(), Vec::new()];
+        // For the actions that take time and those that may not: each useful (belief, action), and when it last was.
+        let mut useful = [BTreeMap::new(), BTreeMap::new()];
+        let (mut next_full, mut interval) = (1, 1);
         for left in 1..=problem.grid.steps {
             if effort.out_of_time() {
                 return None;
             }
-            let full = left <= FULL_PASS_EVERY / 4
-                || left % FULL_PASS_EVERY == 0
+            let full = left >= next_full
                 || left == problem.grid.steps
-                || problem.grid.steps <= 4 * FULL_PASS_EVERY;
+                || problem.grid.steps <= LONGEST_INTERVAL;
+            // Values are small near the end, and deserve as many digits.
+            let (mut missed, least_gains) =
+                (0.0_f64, [tolerance, aim].map(|gain| gain * problem.grid.share(left)));
             all.stages.push(Stage::new(problem));
-            for (kind, actions, passes) in [(0, &timed, 1), (1, &instant, MOST_INSTANTS)] {
-                let jobs = if full { everywhere(actions) } else { useful[kind].clone() };
-                useful[kind].retain(|_| !full);
+            for ((actions, passes), useful) in
+                [(&timed, 1), (&instant, MOST_INSTANTS)].into_iter().zip(&mut useful)
+            {
+                useful.retain(|_, last| *last + LONGEST_INTERVAL / 4 >= left);
+                let known: Vec<(usize, usize)> = useful.keys().copied().collect();
+                let everywhere = (0..beliefs.len())
+                    .flat_map(|belief| actions.iter().map(move |&action| (belief, action)));
+                let others: Vec<(usize, usize)> = if full {
+                    everywhere.filter(|job| !useful.contains_key(job)).collect()
+                } else {
+                    Vec::new()
+                };
                 for _ in 0..passes {
-                    let kept = all.extend(problem, &beliefs, &jobs, [tolerance, aim], effort);
-                    if kept.is_empty() {
+                    let [usual, fresh] = [&known, &others]
+                        .map(|jobs| all.extend(problem, &beliefs, jobs, least_gains, effort));
+                    missed = fresh.iter().fold(missed, |missed, &(_, gain)| missed.max(gain));
+                    useful.extend(usual.iter().chain(&fresh).map(|&(job, _)| (job, left)));
+                    if usual.is_empty() && fresh.is_empty() {
                         break;
                     }
-                    useful[kind].extend(kept.into_iter().filter(|_| full));
                 }
-                useful[kind].sort_unstable();
-                useful[kind].dedup();
+            }
+            if full {
+                interval =
+                    if missed > 20.0 * tolerance { 1 } else { LONGEST_INTERVAL.min(2 * interval) };
+                next_full = left + interval;
             }
         }
         Some(all)
     }
 
-    /// Backs up (belief, action) pairs, sorted by belief, into the newest stage. Returns those whose plan was kept.
+    /// Backs up (belief, action) pairs, sorted by belief, into the newest stage. Returns those whose plan was kept,
+    /// and its gain.
     fn extend(
         &mut self,
         problem: &Staged<'_>,
@@ -164,7 +183,7 @@ impl Stages {
         jobs: &[(usize, usize)],
         [tolerance, shown]: [f64; 2],
         effort: &Effort<'_>,
-    ) -> Vec<(usize, usize)> {
+    ) -> Vec<((usize, usize), f64)> {
         let backups: Vec<_> = jobs
             .par_iter()
             .with_min_len(8)
@@ -189,7 +208,7 @@ impl Stages {
                 };
                 problem.steps[action].add_continuation(&links, value_of, &mut mixed, &mut plan);
                 self.stages[left].add(action, plan, gain > 0.0);
-                kept.push((belief, action));
+                kept.push(((belief, action), gain));
             }
         }
         kept
@@ -252,7 +271,8 @@ impl Stages {
                 let new = at(belief);
                 let close = |(value, old): (&f64, &f64)| {
                     (value - old - offset).abs()
-                        <= self.tolerance.max(SHARE_OF_LOSS * (best(&new) - value))
+                        <= (self.tolerance * problem.grid.share(left))
+                            .max(SHARE_OF_LOSS * (best(&new) - value))
                 };
                 new.iter()
                     .zip(old)

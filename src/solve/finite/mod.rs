@@ -84,13 +84,13 @@ fn search(
             || grown && high - low > 100.0 * target
         {
             // The first gap says only how poor idling is.
+            let first = target.max(1e-3 * high.abs().min(high - low));
             let aim = if finest.is_finite() {
-                finest.min((high - low) / 16.0)
+                (0.5 * finest).min(target.max((high - low) / 16.0))
             } else {
-                1e-3 * high.abs().min(high - low)
-            }
-            .max(target);
-            let aim = if high - low <= target { target } else { aim };
+                first
+            };
+            let aim = if high - low <= target { target } else { aim.max(target / 16.0) };
             points_at_last_pass = upper.len();
             let beliefs: Vec<&Sparse> = upper.visited().chain(probes).collect();
             // A finer pass may be a little worse at `start` and still be the better policy.

@@ -16,6 +16,20 @@ pub(in crate::solve) struct Grid {
     pub(in crate::solve) step: f64,
 }
 
+impl Grid {
+    /// The share of the whole discounted horizon that its last `left` steps would be, if they came first.
+    pub(super) fn share(self, left: usize) -> f64 {
+        let length = |steps: usize| {
+            if self.rate > 0.0 {
+                -(-self.rate * self.step * steps as f64).exp_m1()
+            } else {
+                steps as f64
+            }
+        };
+        length(left) / length(self.steps)
+    }
+}
+
 pub(super) struct Staged<'a> {
     pub(super) model: &'a Model,
     pub(super) grid: Grid,

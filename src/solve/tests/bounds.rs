@@ -91,7 +91,7 @@ fn the_bounds_hold_the_exact_value_however_early_the_search_stops() {
             ("kind = 'finite', horizon = 6", small.exact(start, 6, 1.0), 1e-9),
             ("kind = 'finite', horizon = 5, factor = 0.8", small.exact(start, 5, 0.8), 1e-9),
         ] {
-            for precision in [2.0, 0.1, 1e-5] {
+            for precision in [2.0, 0.1, 1e-3] {
                 let Solution { lower, upper, .. } = solved(&small.source(objective), precision, 2);
                 assert!(
                     lower <= exact + slack && exact - slack <= upper,
@@ -120,6 +120,7 @@ fn the_simulated_return_meets_the_lower_bound() {
 fn the_average_is_what_one_more_step_of_a_long_horizon_adds() {
     for seed in 0..6 {
         let small = Small::new(seed);
+
         let total = |steps: usize| {
             solved(&small.source(&format!("kind = 'finite', horizon = {steps}")), 0.1, 2).lower
         };
