@@ -17,16 +17,25 @@ fn fixture(name: &str) -> Vec<u8> {
 fn holds(actual: &Value, expected: &Value) -> bool {
     match (actual, expected) {
         (_, Value::Object(fields)) => fields.iter().all(|(key, value)| holds(&actual[key], value)),
-        (Value::Array(a), Value::Array(b)) => a.len() == b.len() && a.iter().zip(b).all(|(a, b)| holds(a, b)),
-        _ => actual.as_f64().zip(expected.as_f64()).map_or(actual == expected, |(a, b)| (a - b).abs() <= 1e-9 * b.abs()),
+        (Value::Array(a), Value::Array(b)) => {
+            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| holds(a, b))
+        }
+        _ => actual
+            .as_f64()
+            .zip(expected.as_f64())
+            .map_or(actual == expected, |(a, b)| (a - b).abs() <= 1e-9 * b.abs()),
     }
 }
 
 #[test]
 fn a_policy_of_format_1_still_matches_its_model() {
     let folder = Folder::new();
-    let [model, policy] = ["motor.toml", "motor.json"].map(|name| folder.write(name, fixture(name)));
-    assert_eq!(json_lines(&["advise", &model, "--policy", &policy, "--belief", "bad"])[0]["action"], "replace");
+    let [model, policy] =
+        ["motor.toml", "motor.json"].map(|name| folder.write(name, fixture(name)));
+    assert_eq!(
+        json_lines(&["advise", &model, "--policy", &policy, "--belief", "bad"])[0]["action"],
+        "replace"
+    );
 }
 
 #[test]
@@ -46,11 +55,17 @@ fn a_store_of_format_1_opens_whole() {
     daemon.kill();
 
     // Another daemon's embedded broker serves as the plant's.
-    let mut host = Daemon::new(&format!("listen = '127.0.0.1:{port}'\nclient_id = 'host'\nprefix = 'host'"), "");
+    let mut host = Daemon::new(
+        &format!("listen = '127.0.0.1:{port}'\nclient_id = 'host'\nprefix = 'host'"),
+        "",
+    );
     host.start();
     let plant = Client::subscribed(port, "wearwatch/motors/+/alert");
     daemon.start();
-    assert!(holds(&plant.next(), &serde_json::from_slice(&fixture("alert.json")).expect("it is JSON")));
+    assert!(holds(
+        &plant.next(),
+        &serde_json::from_slice(&fixture("alert.json")).expect("it is JSON")
+    ));
     plant.publish("plant/pooling", &json!({"time": 1_710_000_020, "heat": 58}));
     daemon.await_metric(r#"wearwatch_messages_dropped_total{fleet="motors",reason="repeat"} 1"#);
 }

@@ -166,13 +166,26 @@ fn status_line(monitor: &Monitor, replayed: &Replayed<'_>, json: bool) -> io::Re
 }
 
 fn alert_lines(monitor: &Monitor, replayed: &Replayed<'_>, json: bool) -> io::Result<String> {
-    let line = |change| {
-        let alert = replayed.asset.alert(monitor, replayed.name, change);
-        Ok(if json {
-            serde_json::to_string(&alert)?
-        } else {
-            format!("{}  {:8}  {}", alert.time, alert.status, alert.message)
-        } + "\n")
-    };
-    replayed.receipts.iter().flat_map(|receipt| &receipt.alerts).map(line).collect()
+    let (name, mut lines) = (replayed.name, String::new());
+    let line = |time: Stamp, status: &str, message: &str| format!("{time}  {status:8}  {message}");
+    for receipt in replayed.receipts {
+        for alert in receipt.alerts.iter().map(|change| replayed.asset.alert(monitor, name, change))
+        {
+            lines += &if json {
+                serde_json::to_string(&alert)?
+            } else {
+                line(alert.time, alert.status, &alert.message)
+            };
+            lines.push('\n');
+        }
+        for alert in receipt.warnings.iter().map(|change| change.describe(monitor, name)) {
+            lines += &if json {
+                serde_json::to_string(&alert)?
+            } else {
+                line(alert.time, alert.status, &alert.message)
+            };
+            lines.push('\n');
+        }
+    }
+    Ok(lines)
 }

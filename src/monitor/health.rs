@@ -69,7 +69,7 @@ pub(crate) struct Warning<'a> {
     fleet: &'a str,
     asset: &'a str,
     #[serde(serialize_with = "as_text")]
-    time: Stamp,
+    pub(crate) time: Stamp,
     pub(crate) status: &'static str,
     pub(crate) kind: &'static str,
     /// Always null: this is no advice.

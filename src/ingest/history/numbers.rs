@@ -81,7 +81,13 @@ fn rewritten(cell: &str, decimal_comma: bool) -> Option<Cow<'_, str>> {
     if !decimal_comma && cell.parse::<f64>().is_ok() {
         return Some(Cow::Borrowed(cell));
     }
-    let cell = cell.replace('−', "-");
+    let plain = |c: char| match c {
+        '−' => '-',
+        // East Asian keyboards type these wide twins of ASCII.
+        '！'..='～' => char::from((c as u32 - 0xFEE0) as u8),
+        _ => c,
+    };
+    let cell: String = cell.chars().map(plain).collect();
     let (whole, fraction) = cell.split_once(mark).unwrap_or((&cell, ""));
     let groups: Vec<&str> = whole.split(|c| c == other || GROUPING.contains(&c)).collect();
     let lead = groups[0].trim_start_matches(['-', '+']);

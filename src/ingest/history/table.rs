@@ -106,7 +106,11 @@ impl<'a> Table<'a> {
             let is_header = cell(self.time_column).eq_ignore_ascii_case("time");
             let is_comment = cell(0).starts_with('#')
                 && !cell(self.time_column).starts_with(|c: char| c.is_ascii_digit());
-            if is_header || is_comment || cells.iter().all(|cell| cell.is_empty()) {
+            let is_units = line == self.header_line + 1
+                && cell(self.asset_column).is_empty()
+                && !cell(self.time_column).contains(|c: char| c.is_ascii_digit())
+                && cells.iter().all(|cell| cell.parse::<f64>().is_err());
+            if is_header || is_comment || is_units || cells.iter().all(|cell| cell.is_empty()) {
                 continue;
             }
             if cells.iter().skip(self.header.len()).any(|cell| !cell.is_empty()) {

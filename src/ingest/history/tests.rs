@@ -30,6 +30,7 @@ fn files_as_people_save_them_read_like_the_clean_one() {
         "event, shake, heat, note, time, asset\nNA, 1200.25, \"51.5\",\"a,\nb\", 1705134600, m-1\nreplace, 2e0, , , 1706817600000, m-1",
         "asset  time            heat  shake    event\nm-1    20240113083000  51.5  1200.25  -\nm-1    20240201200000  -     2        replace\n",
         "asset,time,heat,shake,event\nm-1,13-Jan-24 08:30:00,51.5,1200.25,\nasset,time,heat,shake,event\nm-1,\"February 1, 2024 20:00\",,2,replace\n",
+        "asset,time,heat,shake,event\n,UTC,°C,mm/s,\nm-1,2024-01-13 08:30,５１.５,1200.25,\nm-1,2024-02-01 20:00,,2,replace\n",
         "asset|time|heat|shake|event\nm-1|2024/01/13 08:30|51.5|1 200.25|\n# a remark\nm-1|2024-02-01 21:00:00+01:00||2|replace\n",
     ] {
         assert_eq!(parse(text, &HistoryOptions::default()).as_ref(), Ok(&clean), "{text}");

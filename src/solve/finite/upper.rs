@@ -1,7 +1,7 @@
 //! The upper bound under a finite horizon. As for an endless one, beliefs are replaced by mixtures of points.
 //! A mixture is a fact about beliefs, so one that was chosen for some stage holds at all of them.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use rayon::prelude::*;
 
@@ -35,7 +35,8 @@ pub(super) struct Upper<'a> {
     problem: &'a Staged<'a>,
     /// The corners, then `start`, then the rest.
     points: Points,
-    known: HashSet<u64>,
+    /// A belief's key, to its point.
+    known: HashMap<u64, usize>,
     /// By point, action and branch: (point, discounted probability).
     rows: Vec<Vec<Vec<Sparse>>>,
     /// By the steps left and the point.
@@ -54,7 +55,7 @@ impl<'a> Upper<'a> {
         let mut upper = Self {
             problem,
             points: Points::new(states),
-            known: HashSet::new(),
+            known: HashMap::new(),
             rows,
             values,
             choices,
@@ -100,7 +101,7 @@ impl<'a> Upper<'a> {
                 .map(|step| step.branches.iter().map(|branch| spread(&belief, branch)).collect())
                 .collect(),
         );
-        self.known.insert(key(&belief));
+        self.known.insert(key(&belief), self.rows.len() - 1);
         self.points.push(belief);
     }
 
@@ -119,7 +120,7 @@ impl<'a> Upper<'a> {
         let (before, mut jobs) = (self.len(), Vec::new());
         let quota = 8 + self.visited().filter(|belief| belief.len() > 1).count() / 2;
         for (_, belief, stage) in leads {
-            if self.len() - before < quota && !self.known.contains(&key(&belief)) {
+            if self.len() - before < quota && !self.known.contains_key(&key(&belief)) {
                 jobs.extend(
                     (0..self.problem.steps.len())
                         .map(|action| (self.len(), action, 0.0, vec![stage])),
@@ -197,6 +198,11 @@ impl<'a> Upper<'a> {
             let (mut hull, mut floors, mut row) =
                 (Hull::new(&self.points, &values), vec![None; self.len()], Sparse::new());
             for weights in successors {
+                // A belief that is a point gives nothing away at any stage, which no other mixture can promise.
+                if let Some(own) = self.point_at(&weights) {
+                    row.push((own, total(&weights)));
+                    continue;
+                }
                 hull.mix(&weights, &mut mixture);
                 row.extend_from_slice(&mixture);
                 let mixed = mixture.iter().map(|&(next, weight)| {
@@ -221,6 +227,17 @@ impl<'a> Upper<'a> {
             rows.push(summed(row));
         }
         (rows, given_away, leads)
+    }
+
+    fn point_at(&self, weights: &[(usize, f64)]) -> Option<usize> {
+        let belief = tidied(weights, 0.0);
+        let same = |point: &usize| {
+            self.points.beliefs()[*point]
+                .iter()
+                .zip(&belief)
+                .all(|(a, b)| a.0 == b.0 && (a.1 - b.1).abs() < 1e-14)
+        };
+        self.known.get(&key(&belief)).copied().filter(same)
     }
 
     /// Works backwards for the values, and then forwards for the visits.
