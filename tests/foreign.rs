@@ -196,3 +196,47 @@ fn a_system_past_the_limits_is_refused_at_once() {
     );
     assert!(fails(&["solve", &model, "-o", &folder.path("p.json")]).contains("the limits are"));
 }
+
+#[cfg(unix)]
+#[test]
+fn the_daemon_runs_counted_repairs_a_finite_horizon_and_a_foreign_policy() {
+    use serde_json::json;
+    let (port, models) = (common::free_port(), common::project_file("config/models"));
+    let fleets = format!(
+        "[fleets.units]\nmodel = '{0}/limited-repairs.toml'\npolicy = 'units.json'\ntopic = 'units/{{asset}}'\nhorizons = ['2d']\n\
+         [fleets.filters]\nmodel = '{0}/rapid-gravity-filter.toml'\npolicy = 'filters.json'\ntopic = 'filters/{{asset}}'\nend = 2024-01-06\n\
+         [fleets.doors]\nmodel = 'tiger.pomdp'\npolicy = 'doors.alpha'\ntopic = 'doors/{{asset}}'",
+        models.display()
+    );
+    let mut daemon = common::Daemon::new(&format!("listen = '127.0.0.1:{port}'"), &fleets);
+    let path = |name: &str| daemon.folder.path(name);
+    lower(&["config/models/limited-repairs.toml", "-o", &path("units.json"), "--method", "qmdp"]);
+    lower(&[
+        "config/models/rapid-gravity-filter.toml",
+        "-o",
+        &path("filters.json"),
+        "--horizon",
+        "20",
+    ]);
+    lower(&[&daemon.folder.write("tiger.pomdp", TIGER), "-o", &path("doors.alpha")]);
+    daemon.start();
+
+    let plant = common::Client::new(port);
+    plant.publish("wearwatch/units/u/event", &json!({"action": "repair"}));
+    plant.publish("units/u", &json!({"finding": "state-1"}));
+    plant.publish("filters/f", &json!({"time": "2024-01-01T00:00:00Z", "turbidity_ratio": 0.1}));
+    (0..2).for_each(|_| plant.publish("doors/d", &json!({"observation": "left"})));
+    assert_eq!(daemon.settled("doors/d", 2)["action"], "open-right");
+    assert_eq!(daemon.settled("filters/f", 1)["time_left"], 5.0);
+    daemon.stop();
+    daemon.start();
+    let unit = daemon.settled("units/u", 1);
+    // One repair raises the chances of 5%, 5.5% and 6.5% a day by 4% of themselves.
+    let second_day = 1.04 * (0.895 * 0.05 + 0.1 * 0.055 + 0.005 * 0.065);
+    let within_two_days = unit["failure_probability"]["2d"].as_f64().expect("a number");
+    assert!(
+        unit["repairs"] == 1 && (within_two_days - (0.052 + 0.948 * second_day)).abs() < 1e-9,
+        "{unit}"
+    );
+    daemon.await_metric(r#"wearwatch_repairs_used{fleet="units",asset="u"} 1"#);
+}

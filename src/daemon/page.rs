@@ -41,7 +41,7 @@ pub(super) fn render(shared: &Shared) -> String {
                 &advice,
                 &condition,
                 life.as_deref().unwrap_or("–"),
-                &status.time.to_string(),
+                &format!("{:.19} UTC", status.time.to_string().replace('T', " ")),
             ];
             rows += if status.alerts.is_empty() { "<tr>" } else { "<tr class=alert>" };
             rows.extend(cells.map(|cell| format!("<td>{}", encode_text(cell))));

@@ -6,6 +6,7 @@
 use rand::{RngExt, SeedableRng};
 use rand_distr::Exp1;
 
+use super::problem::FEW_STATES;
 use super::step::NEGLIGIBLE_SHARE;
 use crate::belief::{Belief, Elapsed};
 use crate::model::{Model, Random, draw_index};
@@ -28,9 +29,10 @@ impl<'a> Explorer<'a> {
         Self { model, random: Random::seed_from_u64(seed), in_service: Belief::in_service(model) }
     }
 
-    /// At least `count` beliefs, new at each call.
+    /// About `count` beliefs, new at each call. Fewer for a large model, where each is dear.
     pub(super) fn beliefs(&mut self, count: usize, advise: Advise<'_>) -> Vec<Sparse> {
-        let mut found = Vec::new();
+        let (mut found, count) =
+            (Vec::new(), (count * FEW_STATES / self.model.size()).clamp(1, count));
         while found.len() < count {
             self.walk(advise, &mut found);
         }

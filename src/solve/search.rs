@@ -3,7 +3,7 @@
 use super::effort::Effort;
 use super::explore::Explorer;
 use super::lower::{Lower, Site, Tolerance};
-use super::problem::{FEW_STATES, Problem};
+use super::problem::Problem;
 use super::trials::Trials;
 use super::upper::Upper;
 use super::{Found, Stop};
@@ -82,11 +82,9 @@ impl Search<'_> {
         [self.lower.value(&self.problem.start), self.upper.at_start()]
     }
 
-    /// Fresh beliefs from wherever the daemon can go; fewer for a large model, where each is dear.
+    /// Fresh beliefs from wherever the daemon can go.
     fn probes(&mut self) -> Vec<Sparse> {
-        let count =
-            (PROBES_PER_ROUND * FEW_STATES / self.problem.states).clamp(1, PROBES_PER_ROUND);
-        self.explorer.beliefs(count, &|belief| self.lower.action(belief))
+        self.explorer.beliefs(PROBES_PER_ROUND, &|belief| self.lower.action(belief))
     }
 
     /// Improves the lower bound. Returns the largest gain at a fresh probe.

@@ -207,6 +207,7 @@ impl Stages {
                     self.later(problem, action, branch).plans[plan][state]
                 };
                 problem.steps[action].add_continuation(&links, value_of, &mut mixed, &mut plan);
+                effort.spend(8 * problem.steps[action].sweep_work());
                 self.stages[left].add(action, plan, gain > 0.0);
                 kept.push(((belief, action), gain));
             }

@@ -45,9 +45,14 @@ pub(super) fn solve(
         _ => {
             let probes = Explorer::new(&model, options.seed)
                 .beliefs(PROBES, &|belief| informed.first_action(belief));
-            let (stages, upper, stop) = search(&problem, idling, &probes, effort);
-            let lower = stages.at_start(&problem);
-            ("search", stages, [lower, upper.max(lower)], stop)
+            match search(&problem, &idling, &probes, effort) {
+                (Some(stages), upper, stop) => {
+                    let lower = stages.at_start(&problem);
+                    ("search", stages, [lower, upper.max(lower)], stop)
+                }
+                // Idling is all that has been proved, but a policy that never advises anything would be a trap.
+                (None, upper, stop) => ("qmdp", informed, [idling.at_start(&problem), upper], stop),
+            }
         }
     };
     let (sets, outlook) = stages.compacted(&problem);
@@ -58,22 +63,23 @@ pub(super) fn solve(
 }
 
 /// A pass of the lower bound is dear and one of the upper is cheap, so the lower is redone only when it is at fault.
+/// There are no stages if the time ran out during the first pass.
 fn search(
     problem: &Staged<'_>,
-    mut stages: Stages,
+    idling: &Stages,
     probes: &[Sparse],
     effort: &Effort<'_>,
-) -> (Stages, f64, Stop) {
+) -> (Option<Stages>, f64, Stop) {
+    let mut stages: Option<Stages> = None;
     let (mut upper, mut gaps, mut upper_share) = (Upper::new(problem), Vec::new(), 0.0);
     let (mut high, mut finest, mut points_at_last_pass) = (upper.at_start(), f64::INFINITY, 0);
     loop {
-        let low = stages.at_start(problem);
+        let low = stages.as_ref().unwrap_or(idling).at_start(problem);
         let target = effort.target(DEFAULT_SHARE, [low, high], upper.spread());
         let ending = effort.review(&mut gaps, [low, high], target);
         let ending =
             ending.or((upper.len() * problem.grid.steps > MOST_VALUES).then_some(Stop::Stalled));
-        // The first stages are only those of idling, which give no advice however small the gap.
-        if high - low <= target && finest <= 2.0 * target {
+        if high - low <= target && finest <= 2.0 * target && stages.is_some() {
             return (stages, high, Stop::Precision);
         } else if let Some(stop) = ending {
             return (stages, high, stop);
@@ -92,16 +98,16 @@ fn search(
             };
             let aim = if high - low <= target { target } else { aim.max(target / 16.0) };
             points_at_last_pass = upper.len();
-            let beliefs: Vec<&Sparse> = upper.visited().chain(probes).collect();
+            let beliefs: Vec<&Sparse> =
+                upper.visited().filter(|belief| belief.len() > 1).chain(probes).collect();
             // A finer pass may be a little worse at `start` and still be the better policy.
-            if let Some(better) = Stages::point_based(problem, &beliefs, aim, effort)
-                .filter(|new| new.at_start(problem) >= low - 0.1 * aim)
-            {
-                stages = better;
-            }
+            let is_better =
+                |new: &Stages| stages.is_none() || new.at_start(problem) >= low - 0.1 * aim;
+            stages =
+                Stages::point_based(problem, &beliefs, aim, effort).filter(is_better).or(stages);
             finest = aim;
         }
-        upper_share = upper.refine(&stages, effort);
+        upper_share = upper.refine(stages.as_ref().unwrap_or(idling), effort);
         high = high.min(upper.at_start());
     }
 }
