@@ -48,6 +48,11 @@ fn a_policy_in_any_format_advises_and_replays_alike() {
         (&"open-right".into(), &0.5.into())
     );
 
+    // Listen until one side leads by two, then open the other door.
+    let graph = folder.write("g.pg", "0 0  1 2\n1 0  3 0\n2 0  0 4\n3 2  0 0\n4 1  0 0\n");
+    let value = json_lines(&["advise", &model, "--policy", &graph])[0]["value"].as_f64();
+    assert!(value.is_some_and(|value| (value - 19.3714).abs() < 1e-4), "{value:?}");
+
     let sparse = "<Policy><AlphaVector vectorLength=\"2\"><SparseVector action=\"2\"><Entry>0 7.5</Entry></SparseVector></AlphaVector></Policy>";
     let advice = &json_lines(&[
         "advise",

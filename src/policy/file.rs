@@ -45,7 +45,7 @@ fn is_zero(set: &usize) -> bool {
 }
 
 impl Policy {
-    /// Reads a policy for `model`: one of ours, pomdp-solve's `.alpha`, or SARSOP's `.policy`.
+    /// Reads a policy for `model`: one of ours, pomdp-solve's `.alpha` or `.pg`, or SARSOP's `.policy`.
     ///
     /// # Errors
     /// If the file is unreadable or damaged, is of a newer format, or was solved for another model.

@@ -1,4 +1,4 @@
-//! Other solvers' policy files. Both hold rewards, so costs are negated, and number the actions in the model's order.
+//! Other solvers' policy files. They hold rewards, so costs are negated, and number the actions in the model's order.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -11,27 +11,32 @@ use crate::model::Model;
 pub(super) enum Foreign {
     /// pomdp-solve's `.alpha`: an action on one line, its vector on the next.
     Alpha,
+    /// pomdp-solve's `.pg`, which is only read.
+    Graph,
     /// SARSOP's `.policy`, which is XML.
     Sarsop,
 }
 
 /// A complaint and the line that it is about.
-type Problem = (usize, String);
+pub(super) type Problem = (usize, String);
 
 /// (line, action, values).
-type Vector = (usize, usize, Vec<f64>);
+pub(super) type Vector = (usize, usize, Vec<f64>);
 
 impl Foreign {
     pub(super) fn of_name(path: &Path) -> Option<Self> {
-        [("alpha", Self::Alpha), ("policy", Self::Sarsop)]
+        [("alpha", Self::Alpha), ("pg", Self::Graph), ("policy", Self::Sarsop)]
             .into_iter()
             .find_map(|(ending, kind)| has_extension(path, ending).then_some(kind))
     }
 
     pub(super) fn of_contents(text: &str) -> Option<Self> {
-        match text.trim_start().chars().next()? {
-            '<' => Some(Self::Sarsop),
-            first => first.is_ascii_digit().then_some(Self::Alpha),
+        let first_line = text.trim_start().lines().next()?;
+        match (first_line.chars().next()?, first_line.split_whitespace().count()) {
+            ('<', _) => Some(Self::Sarsop),
+            ('0'..='9', 1) => Some(Self::Alpha),
+            ('0'..='9', _) => Some(Self::Graph),
+            _ => None,
         }
     }
 
@@ -39,6 +44,7 @@ impl Foreign {
         let (size, actions) = (model.size(), model.actions.len());
         let vectors = match self {
             Self::Alpha => alpha_vectors(text)?,
+            Self::Graph => super::graph::vectors(text, &model)?,
             Self::Sarsop => sarsop_vectors(text)?,
         };
         if vectors.is_empty() {
@@ -74,6 +80,9 @@ impl Foreign {
             |values: Vec<f64>| values.iter().map(|value| format!("{value} ")).collect::<String>();
         let vectors = policy.vectors().map(|(_, action, values)| (action, spelled(values)));
         Ok(match self {
+            Self::Graph => {
+                return Err("a .pg file can be read but not written; end the name in .alpha");
+            }
             Self::Alpha => {
                 vectors.map(|(action, values)| format!("{action}\n{values}\n\n")).collect()
             }
@@ -106,15 +115,7 @@ fn alpha_vectors(text: &str) -> Result<Vec<Vector>, Problem> {
     let mut lines = (1..).zip(text.lines()).filter(|(_, line)| !line.trim().is_empty());
     let mut vectors = Vec::new();
     while let Some((line, action)) = lines.next() {
-        let not_an_action = |_| {
-            (
-                line,
-                format!(
-                    "`{}` is not an action's number; of pomdp-solve's files, use the .alpha",
-                    excerpt(action)
-                ),
-            )
-        };
+        let not_an_action = |_| (line, format!("`{}` is not an action's number", excerpt(action)));
         let action = action.trim().parse().map_err(not_an_action)?;
         let (line, values) =
             lines.next().ok_or((line, "the file ends before this action's vector".to_owned()))?;

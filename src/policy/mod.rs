@@ -5,6 +5,7 @@
 
 mod file;
 mod foreign;
+mod graph;
 mod vectors;
 
 use std::sync::Arc;

@@ -140,6 +140,8 @@ fn every_pomdp_file_loads_and_its_bounds_meet_the_reference() {
 fn other_solvers_policies_give_their_own_values() {
     for (model, policy, value) in [
         ("tiger", "tiger.alpha", 19.3714),
+        ("tiger", "tiger.pg", 19.3714),
+        ("cheese", "cheese.pg", 3.4862),
         ("tiger", "tiger.policy", 19.3711),
         ("cheese", "cheese.alpha", 3.4862),
         ("cheese", "cheese.policy", 3.4853),

@@ -1,0 +1,94 @@
+//! pomdp-solve's `.pg`: a line for each node, with its action and the node that follows each observation.
+//! It holds no values, so they are worked out from the model.
+
+use super::foreign::{Problem, Vector};
+use crate::file::excerpt;
+use crate::linear::solve_sparse;
+use crate::model::{Law, Model, Objective};
+use crate::sparse::{Sparse, summed};
+
+/// Nodes × transitions × observations.
+const MOST_ENTRIES: usize = 30_000_000;
+
+struct Node {
+    line: usize,
+    action: usize,
+    next: Vec<usize>,
+}
+
+pub(super) fn vectors(text: &str, model: &Model) -> Result<Vec<Vector>, Problem> {
+    let plain = model.has_even_steps() && model.hidden.len() == model.size();
+    let (Some(Objective::Discounted { rate }), [sensor], true) =
+        (model.objective, &model.sensors[..], plain)
+    else {
+        return Err((1, "a policy graph needs the discounted .pomdp model that it was made for; or use the .alpha file".to_owned()));
+    };
+    let nodes = nodes(text, model.actions.len(), sensor.law.labels().map_or(0, <[String]>::len))?;
+    if nodes
+        .iter()
+        .map(|node| {
+            model.actions[node.action].transition.rows().map(<[_]>::len).sum::<usize>()
+                * node.next.len()
+        })
+        .sum::<usize>()
+        > MOST_ENTRIES
+    {
+        return Err((
+            1,
+            "this policy graph is too large to evaluate; use the .alpha file".to_owned(),
+        ));
+    }
+    let (size, time) =
+        (model.size(), model.actions[model.idle].durations.laws()[0].discounted(rate));
+    let (mut rows, mut rewards) = (Vec::<Sparse>::new(), Vec::new());
+    for node in &nodes {
+        let Law::Categorical { probabilities, .. } = sensor.law_after(node.action) else {
+            return Err((1, "a policy graph needs a model whose one sensor has labels".to_owned()));
+        };
+        let action = &model.actions[node.action];
+        let onward = |&(to, p): &(usize, f64)| {
+            node.next
+                .iter()
+                .zip(&probabilities[to])
+                .map(move |(next, q)| (next * size + to, (1.0 - rate * time) * p * q))
+        };
+        rows.extend(
+            action.transition.rows().map(|row| summed(row.iter().flat_map(onward).collect())),
+        );
+        rewards.extend(action.earned(&vec![time; size]));
+    }
+    let values = solve_sparse(rows.iter().map(Vec::as_slice), &rewards);
+    Ok(nodes
+        .iter()
+        .zip(values.chunks(size))
+        .map(|(node, values)| (node.line, node.action, values.to_vec()))
+        .collect())
+}
+
+fn nodes(text: &str, actions: usize, observations: usize) -> Result<Vec<Node>, Problem> {
+    let lines: Vec<(usize, &str)> =
+        (1..).zip(text.lines()).filter(|(_, line)| !line.trim().is_empty()).collect();
+    let node = |(own, &(line, text)): (usize, &(usize, &str))| {
+        // An observation that cannot happen there is written as - or X.
+        let number =
+            |word: &str| if word == "-" || word == "X" { Some(own) } else { word.parse().ok() };
+        match text.split_whitespace().map(number).collect::<Option<Vec<usize>>>().as_deref() {
+            Some([id, action, next @ ..])
+                if *id == own
+                    && *action < actions
+                    && next.len() == observations
+                    && next.iter().all(|&n| n < lines.len()) =>
+            {
+                Ok(Node { line, action: *action, next: next.to_vec() })
+            }
+            _ => Err((
+                line,
+                format!(
+                    "`{}` should be node {own}, one of {actions} actions, and a node for each of {observations} observations",
+                    excerpt(text.trim())
+                ),
+            )),
+        }
+    };
+    lines.iter().enumerate().map(node).collect()
+}
