@@ -26,6 +26,7 @@ mod linear;
 mod model;
 mod monitor;
 mod policy;
+mod report;
 mod solve;
 mod sparse;
 #[cfg(test)]

@@ -4,12 +4,15 @@ mod advise;
 mod check;
 mod convert;
 mod demo;
+mod forecast;
 mod init;
 mod inputs;
 mod logging;
 mod probe;
 mod replay;
+mod report;
 mod run;
+mod simulate;
 mod solve;
 
 use anyhow::Result;
@@ -47,6 +50,12 @@ enum Command {
     Advise(advise::Advise),
     /// Run a history file through the monitor
     Replay(replay::Replay),
+    /// Say when a state or an action will come, how likely, and at what cost
+    Forecast(forecast::Forecast),
+    /// Simulate a policy side by side with simple rules
+    Simulate(simulate::Simulate),
+    /// Explain a policy in one HTML page
+    Report(report::Report),
     /// Write a model as a .pomdp file, or a policy in another format
     Convert(convert::Convert),
 }
@@ -70,6 +79,9 @@ pub fn main() -> ExitCode {
         Command::Solve(solve) => solve.run(out),
         Command::Advise(advise) => advise.run(out),
         Command::Replay(replay) => replay.run(out),
+        Command::Forecast(forecast) => forecast.run(out),
+        Command::Simulate(simulate) => simulate.run(out),
+        Command::Report(report) => report.run(out),
         Command::Convert(convert) => convert.run(out),
     };
     match outcome.and_then(|()| Ok(out.flush()?)) {

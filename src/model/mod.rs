@@ -150,6 +150,21 @@ impl Model {
         read::model(&Node::load(path)?, &name).map_err(|fault| fault.in_file(path))
     }
 
+    /// A TOML model with `change` applied to the numbers at a dotted `parameter`, such as `actions.inspect.cost`.
+    pub(crate) fn load_changed(
+        path: &Path,
+        parameter: &str,
+        change: &dyn Fn(f64) -> f64,
+    ) -> Result<Self, FileError> {
+        if has_extension(path, "pomdp") {
+            return Err(FileError::new(path, "only a TOML model has named parameters to change"));
+        }
+        let (mut root, name) = (Node::load(path)?, path.file_stem().unwrap_or_default());
+        root.change_numbers(&parameter.split('.').collect::<Vec<_>>(), change)
+            .and_then(|()| read::model(&root, &name.to_string_lossy()))
+            .map_err(|fault| fault.in_file(path))
+    }
+
     /// The names of the states, in the order that beliefs use.
     pub fn states(&self) -> impl ExactSizeIterator<Item = &str> + Clone {
         self.states.iter().map(String::as_str)

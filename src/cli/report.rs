@@ -1,0 +1,70 @@
+//! `wearwatch report`
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+
+use super::forecast::check_endless;
+use super::simulate::{TrialArgs, given_policy};
+use super::solve::positive;
+use super::{BeliefArgs, PolicyArgs, check_output, write_json};
+use crate::file::write_atomically;
+use crate::report::Study;
+
+#[derive(clap::Args)]
+pub(super) struct Report {
+    #[command(flatten)]
+    source: PolicyArgs,
+    /// Where to write the page
+    #[arg(long, short, value_name = "HTML")]
+    output: PathBuf,
+    /// Also write the whole policy graph, for Graphviz
+    #[arg(long, value_name = "FILE")]
+    dot: Option<PathBuf>,
+    #[command(flatten)]
+    belief: BeliefArgs,
+    /// The time units that the failure curve covers [default: until 90% have failed if nothing is done]
+    #[arg(long, value_name = "TIME", value_parser = positive)]
+    within: Option<f64>,
+    #[command(flatten)]
+    trial: TrialArgs,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Report {
+    pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
+        let model = self.source.model()?;
+        let start = self.belief.belief(&model)?;
+        let inputs: Vec<_> = [&self.source.model].into_iter().chain(&self.source.policy).collect();
+        [&self.output]
+            .into_iter()
+            .chain(&self.dot)
+            .try_for_each(|path| check_output(path, &inputs))?;
+        ensure!(self.dot.as_ref() != Some(&self.output), "--dot and --output name the same file");
+        check_endless(&self.source, &model)?;
+        let (given, objective) = given_policy(&self.source, &model)?;
+        let trial = self.trial.trial(&model, objective, start)?;
+        let policy = given.map_or_else(|| self.source.policy(Arc::clone(&model)), Ok)?;
+        let study = Study::new(&policy, &trial, self.within)?;
+
+        let mut files = vec![(&self.output, study.page())];
+        if let Some(path) = &self.dot {
+            files.push((path, study.dot().context("cannot draw the policy graph")?));
+        }
+        for (path, text) in &files {
+            write_atomically(path, text.as_bytes())
+                .with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        if self.json {
+            let name = |path: &PathBuf| path.display().to_string();
+            let written =
+                serde_json::json!({"page": name(&self.output), "dot": self.dot.as_ref().map(name)});
+            return Ok(write_json(out, &written)?);
+        }
+        Ok(files.iter().try_for_each(|(path, _)| writeln!(out, "Wrote {}.", path.display()))?)
+    }
+}

@@ -1,0 +1,156 @@
+//! `wearwatch simulate`
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Error, Result};
+use serde_json::json;
+
+use super::forecast::{constant_action, write_table};
+use super::solve::positive;
+use super::{BeliefArgs, PolicyArgs, check_output, write_json};
+use crate::evaluate::{HistoryWriter, Strategy, Trial};
+use crate::file::fill_atomically;
+use crate::model::{Model, Objective};
+use crate::policy::{Outlook, Policy};
+use crate::report::words::{Units, estimate, number};
+
+#[derive(clap::Args)]
+pub(super) struct Simulate {
+    #[command(flatten)]
+    source: PolicyArgs,
+    #[command(flatten)]
+    belief: BeliefArgs,
+    /// Take this action at every decision, in place of a policy
+    #[arg(long, value_name = "ACTION", conflicts_with = "policy")]
+    always: Option<String>,
+    #[command(flatten)]
+    trial: TrialArgs,
+    /// Write the policy's runs as a history file, each as one asset
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["belief", "repairs"])]
+    history: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+pub(super) struct TrialArgs {
+    /// How many runs to simulate [default: as many as take a few seconds, from 30 to 10,000]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(2..=10_000_000))]
+    runs: Option<u32>,
+    /// The time units in each run [default: what the objective needs]
+    #[arg(long, value_name = "TIME", value_parser = positive)]
+    length: Option<f64>,
+    /// The same seed gives the same runs
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+impl TrialArgs {
+    pub(super) fn trial(
+        &self,
+        model: &Arc<Model>,
+        objective: Objective,
+        start: Vec<f64>,
+    ) -> Result<Trial> {
+        let size = (self.runs.map(|runs| runs as usize), self.length);
+        Trial::new(Arc::clone(model), objective, start, size, self.seed).map_err(Error::msg)
+    }
+}
+
+/// The policy in the file, if one is given, and the objective: that policy's own, or else the one to solve for.
+pub(super) fn given_policy(
+    source: &PolicyArgs,
+    model: &Arc<Model>,
+) -> Result<(Option<Policy>, Objective)> {
+    if source.policy.is_none() {
+        return Ok((None, source.objective.for_model(model)?));
+    }
+    let (policy, rate) =
+        (source.policy(Arc::clone(model))?, model.objective.map_or(0.0, Objective::rate));
+    let objective = match &policy.outlook {
+        Outlook::Finite { step, stages } => {
+            Objective::Finite { rate, steps: stages.len(), step: *step }
+        }
+        Outlook::Discounted if rate > 0.0 => Objective::Discounted { rate },
+        _ => Objective::Average,
+    };
+    Ok((Some(policy), objective))
+}
+
+impl Simulate {
+    pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
+        let model = self.source.model()?;
+        let start = self.belief.belief(&model)?;
+        let always = self.always.as_ref().map(|name| constant_action(&model, name)).transpose()?;
+        let (given, objective) = given_policy(&self.source, &model)?;
+        let trial = self.trial.trial(&model, objective, start)?;
+        let mut history = None;
+        if let Some(path) = &self.history {
+            check_output(
+                path,
+                &[&self.source.model].into_iter().chain(&self.source.policy).collect::<Vec<_>>(),
+            )?;
+            history = Some((path, HistoryWriter::new(&trial).map_err(Error::msg)?));
+        }
+        let policy;
+        let strategy = if let Some(action) = always {
+            Strategy::Always(action)
+        } else {
+            policy = given.map_or_else(|| self.source.policy(Arc::clone(&model)), Ok)?;
+            Strategy::Policy(&policy)
+        };
+        if let Some((path, writer)) = history {
+            fill_atomically(path, |file| writer.write(strategy, file))
+                .with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        let outcomes = trial.compare(strategy);
+        if self.json {
+            let kind = match objective {
+                Objective::Discounted { .. } => "discounted",
+                Objective::Finite { .. } => "finite",
+                Objective::Average => "average",
+            };
+            let Trial { runs, length, seed, .. } = trial;
+            let all = json!({"objective": kind, "runs": runs, "length": length, "seed": seed, "strategies": outcomes});
+            return Ok(write_json(out, &all)?);
+        }
+
+        let units = Units::of(&model);
+        writeln!(
+            out,
+            "{} runs of {}, with seed {}.\n",
+            trial.runs,
+            units.time(trial.length),
+            trial.seed
+        )?;
+        let headings = [
+            "",
+            &units.cost_measure(objective),
+            "more than the first",
+            "failures per run",
+            "actions per run",
+        ];
+        let mut rows = vec![headings.map(str::to_owned).to_vec()];
+        for (index, outcome) in outcomes.iter().enumerate() {
+            rows.push(vec![
+                units.strategy(outcome),
+                estimate(outcome.cost, 1.0),
+                if index == 0 { String::new() } else { estimate(outcome.extra_cost, 1.0) },
+                estimate(outcome.failures_per_time, trial.length),
+                number(outcome.interventions_per_time.mean * trial.length),
+            ]);
+        }
+        write_table(out, &rows)?;
+        writeln!(
+            out,
+            "\n± is one standard error. Earnings are negative costs. Idle epochs are not counted as actions."
+        )?;
+        if outcomes.iter().all(|outcome| outcome.name != "fixed_age") {
+            writeln!(out, "No action undoes wear, so there is no rule by failure or by age.")?;
+        }
+        Ok(self.history.iter().try_for_each(|path| writeln!(out, "Wrote {}.", path.display()))?)
+    }
+}

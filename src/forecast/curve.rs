@@ -1,0 +1,222 @@
+//! The distribution of the time to a target, by moving probability through the chain one tick at a time.
+//!
+//! Where every duration is a whole number of ticks, this is exact. Any other duration is shared between the two
+//! ticks around it, which keeps its mean. Once the hazard has settled, the rest of the curve is a geometric tail.
+
+use super::ForecastError;
+use super::chain::Chain;
+use super::passage::Passage;
+use super::timing::Timing;
+use crate::sparse::{Sparse, summed};
+
+/// Durations with no common tick get this many ticks to an idle epoch.
+const TICKS_PER_EPOCH: f64 = 16.0;
+const MOST_TICKS_PER_ACTION: f64 = 4096.0;
+/// Bounds the memory of the moves under way: ticks × states.
+const MOST_UNDER_WAY: f64 = 3e7;
+const MOST_TICKS: usize = 1 << 22;
+/// In multiplications. Up to the first, stepping is preferred even to a settled tail.
+const CHEAP_WORK: usize = 50_000_000;
+const MOST_WORK: usize = 5_000_000_000;
+/// How closely a geometric tail must explain the last half of the curve, twice running.
+const SETTLED: f64 = 2e-3;
+const NEGLIGIBLE: f64 = 1e-15;
+
+pub(super) struct Curve<'a> {
+    passage: &'a Passage<'a>,
+    pub(super) tick: f64,
+    /// By timing: the probability of each number of ticks.
+    lags: Vec<Sparse>,
+    /// A ring, by tick: the probability of arriving in each state then.
+    under_way: Vec<Vec<f64>>,
+    /// By timing and state: what has set out at this tick.
+    leaving: Vec<Vec<f64>>,
+    /// By tick: the probability of having arrived.
+    reached: Vec<f64>,
+    /// The part of the mean, in ticks, that lies beyond `reached`. `None` if the mean is not known.
+    mean_left: Option<f64>,
+    settled_checks: u32,
+    work: usize,
+}
+
+impl<'a> Curve<'a> {
+    /// `mean` is given that the target comes.
+    pub(super) fn new(passage: &'a Passage<'a>, mean: Option<f64>) -> Self {
+        let chain = passage.chain;
+        let tick = tick(chain);
+        let lags: Vec<Sparse> = chain.timings.iter().map(|timing| lags(timing, tick)).collect();
+        let longest = lags.iter().flatten().map(|&(lag, _)| lag).max().unwrap_or(0);
+        let mut under_way = vec![vec![0.0; chain.len()]; longest + 1];
+        under_way[0][..chain.start.len()].copy_from_slice(&chain.start);
+        let mut curve = Self {
+            passage,
+            tick,
+            leaving: vec![vec![0.0; chain.len()]; lags.len()],
+            lags,
+            under_way,
+            reached: Vec::new(),
+            mean_left: mean.map(|mean| mean * passage.probability / tick),
+            settled_checks: 0,
+            work: 0,
+        };
+        curve.step();
+        curve
+    }
+
+    /// The probability of arriving by `time`.
+    pub(super) fn within(&mut self, time: f64) -> Result<f64, ForecastError> {
+        let ticks = (time / self.tick * (1.0 + 1e-9)).floor();
+        while self.now() as f64 <= ticks - 1.0 && self.advance() {}
+        let beyond = ticks - self.now() as f64;
+        if beyond <= 0.0 {
+            return Ok(self.reached[ticks as usize].min(self.passage.probability));
+        }
+        let decay = self.tail().ok_or(ForecastError::TooFar(self.now() as f64 * self.tick))?;
+        Ok(self.passage.probability - self.pending(self.now()) * (decay * beyond).exp())
+    }
+
+    /// The first time by which it has arrived with this probability; `None` if never, or too far to follow.
+    pub(super) fn quantile(&mut self, share: f64) -> Option<f64> {
+        let share = share - 1e-12;
+        if share >= self.passage.probability {
+            return None;
+        }
+        while self.reached[self.now()] < share && self.advance() {}
+        let mut ticks = self.reached.partition_point(|&reached| reached < share) as f64;
+        if self.reached[self.now()] < share {
+            let fall = (self.passage.probability - share) / self.pending(self.now());
+            ticks = self.now() as f64 + (fall.ln() / self.tail()?).ceil().max(1.0);
+        }
+        Some(ticks * self.tick)
+    }
+
+    fn now(&self) -> usize {
+        self.reached.len() - 1
+    }
+
+    /// The probability of arriving later than a tick.
+    fn pending(&self, tick: usize) -> f64 {
+        (self.passage.probability - self.reached[tick]).max(0.0)
+    }
+
+    fn is_over(&self) -> bool {
+        self.pending(self.now()) <= 1e-11 * self.passage.probability
+    }
+
+    /// The logarithm of the factor per tick of the geometric tail that has the right mean.
+    fn decay(&self) -> Option<f64> {
+        let pending = self.pending(self.now());
+        Some((-pending / (self.mean_left?.max(0.0) + pending)).ln_1p())
+    }
+
+    fn tail(&self) -> Option<f64> {
+        if self.is_over() {
+            Some(f64::NEG_INFINITY)
+        } else {
+            self.decay().filter(|_| self.settled_checks >= 2)
+        }
+    }
+
+    /// Takes one more tick, unless that is needless or unaffordable.
+    fn advance(&mut self) -> bool {
+        let most_work = if self.settled_checks >= 2 { CHEAP_WORK } else { MOST_WORK };
+        if self.is_over() || self.work > most_work || self.now() >= MOST_TICKS {
+            return false;
+        }
+        self.step();
+        let now = self.now();
+        if now >= 32
+            && (now.is_power_of_two() || now.is_multiple_of(3) && (now / 3).is_power_of_two())
+        {
+            let arrived = self.reached[now] - self.reached[now / 2];
+            let explains = |decay: f64| {
+                let expected = self.pending(now) * (-decay * (now / 2) as f64).exp_m1();
+                (arrived - expected).abs() <= SETTLED * arrived
+            };
+            let settled = arrived > 0.0 && self.decay().is_some_and(explains);
+            self.settled_checks = if settled { self.settled_checks + 1 } else { 0 };
+        }
+        true
+    }
+
+    fn step(&mut self) {
+        let (Passage { chain, arrived, waiting, .. }, ring) = (self.passage, self.under_way.len());
+        let (now, mut reached) = (self.reached.len(), self.reached.last().copied().unwrap_or(0.0));
+        // What takes no time arrives within this same tick, and moves on.
+        loop {
+            let mut used = vec![false; self.lags.len()];
+            for (from, mass) in
+                self.under_way[now % ring].iter_mut().map(std::mem::take).enumerate()
+            {
+                if arrived[from] {
+                    reached += mass;
+                } else if waiting[from] && mass > 1e-100 {
+                    let row = chain.moves.row(from);
+                    let varies =
+                        chain.model.actions[chain.joints[from].action].durations.is_evidence();
+                    for part in row.chunks(if varies { 1 } else { row.len() }) {
+                        let timing = chain.timing(from, part[0].0);
+                        let leaving = &mut self.leaving[timing];
+                        part.iter().for_each(|&(to, p)| leaving[to] += mass * p);
+                        used[timing] = true;
+                    }
+                    self.work += row.len();
+                }
+            }
+            let mut instant = 0.0;
+            for timing in (0..used.len()).filter(|&timing| used[timing]) {
+                for &(lag, share) in &self.lags[timing] {
+                    let slot = self.under_way[(now + lag) % ring].iter_mut();
+                    slot.zip(&self.leaving[timing]).for_each(|(slot, mass)| *slot += share * mass);
+                    instant += if lag == 0 {
+                        share * self.leaving[timing].iter().sum::<f64>()
+                    } else {
+                        0.0
+                    };
+                }
+                self.leaving[timing].fill(0.0);
+                self.work += chain.len() * self.lags[timing].len() / 2;
+            }
+            self.work += chain.len();
+            if instant <= NEGLIGIBLE || self.work > 2 * MOST_WORK {
+                break;
+            }
+        }
+        self.reached.push(reached);
+        let pending = self.pending(now);
+        self.mean_left = self.mean_left.map(|left| left - pending);
+    }
+}
+
+/// The longest time that divides every duration, if there is a usable one.
+fn tick(chain: &Chain<'_>) -> f64 {
+    let times =
+        || chain.timings.iter().flat_map(likely).map(|(time, _)| time).filter(|&time| time > 0.0);
+    let (shortest, longest) = (times().fold(f64::INFINITY, f64::min), times().fold(0.0, f64::max));
+    let least = longest / (MOST_UNDER_WAY / chain.len() as f64).min(MOST_TICKS_PER_ACTION);
+    let divides =
+        |&tick: &f64| times().all(|time| (time / tick - (time / tick).round()).abs() < 1e-9);
+    let common = (1..=16)
+        .map(|parts| shortest / f64::from(parts))
+        .take_while(|&tick| tick >= least)
+        .find(divides);
+    common.unwrap_or_else(|| (chain.model.idle_epoch().min(longest) / TICKS_PER_EPOCH).max(least))
+}
+
+/// Without the far tails of a continuous law, which would stretch the ring for nothing.
+fn likely(timing: &Timing) -> impl Iterator<Item = (f64, f64)> {
+    timing.values.iter().copied().filter(|&(_, p)| p > 1e-10)
+}
+
+fn lags(timing: &Timing, tick: f64) -> Sparse {
+    let total: f64 = likely(timing).map(|(_, p)| p).sum();
+    let split = |(time, p): (f64, f64)| {
+        let ticks = time / tick;
+        let ticks = if (ticks - ticks.round()).abs() < 1e-9 { ticks.round() } else { ticks };
+        [
+            (ticks as usize, p / total * (1.0 - ticks.fract())),
+            (ticks as usize + 1, p / total * ticks.fract()),
+        ]
+    };
+    summed(likely(timing).flat_map(split).collect())
+}
