@@ -51,7 +51,7 @@ pub(super) struct Forecast {
     /// The divisions of a probability, for `--method grid`
     #[arg(long, value_name = "N", default_value_t = Precision::default().grid as u16, value_parser = clap::value_parser!(u16).range(1..=10_000), help_heading = "Precision")]
     grid: u16,
-    /// How many outcomes stand in for continuous readings
+    /// How many outcomes stand in for continuous readings; refining scales it too
     #[arg(long, value_name = "N", default_value_t = Precision::default().resolution as u16, value_parser = clap::value_parser!(u16).range(2..=4096), help_heading = "Precision")]
     resolution: u16,
     /// Solve again for each value of a parameter of the model file, such as actions.inspect.cost

@@ -11,7 +11,7 @@ use crate::time::{Span, Stamp};
 const BEGINNING: Stamp = Stamp::from_unix_seconds(946_684_800);
 const MOST_SECONDS: f64 = 7900.0 * 365.0 * 86_400.0;
 const MOST_ROWS: f64 = 2e7;
-/// What is equal in stamp and kind counts as a repeat, so actions that take no time are this far apart.
+/// An action follows what came before by this much. With the same stamp it could count as a repeat, or claim a finding.
 const MOMENT: Span = Span::nanos(1000);
 
 /// A trial that is known to fit in a history file.
@@ -66,14 +66,16 @@ impl<'a> HistoryWriter<'a> {
                     cells.chain((0..model.channels.len()).map(cell)).chain([event.to_owned()]),
                 )
             };
-            let mut now = BEGINNING;
+            let (mut now, mut previous) = (BEGINNING, model.idle);
             row(now, &[], "age:0")?;
             for Decision { state, action, took, next, values, .. } in
                 trial.decisions(strategy, number)
             {
                 let acting = &model.actions[action];
-                now = if took == 0.0 { now + MOMENT } else { now };
-                if action != model.idle {
+                // A `done` is accepted only for an action that is known to have begun.
+                let resumes = std::mem::replace(&mut previous, action) != action;
+                if action != model.idle || resumes && acting.durations.is_random() {
+                    now = now + MOMENT;
                     row(now, &[], &acting.name)?;
                 }
                 now = now + model.time_unit.times(took);

@@ -173,7 +173,9 @@ impl Node {
                 return Err(self.mismatch("a number or a list of numbers to be changed"));
             }
             _ => {
-                return Err(self.mismatch(&format!("a list or a table to hold `{}`", excerpt(part))));
+                return Err(
+                    self.mismatch(&format!("a list or a table to hold `{}`", excerpt(part)))
+                );
             }
         };
         if part == "*" {

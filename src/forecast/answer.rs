@@ -16,6 +16,11 @@ use crate::policy::Policy;
 const LEVELS: std::ops::RangeInclusive<u32> = 3..=14;
 /// The level whose beliefs locate the centres of the policy's regions.
 const CENTRES_LEVEL: u32 = 5;
+/// The level that has the resolution which was asked for. Each level doubles it, so that its error is measured too.
+const RESOLUTION_LEVEL: u32 = 5;
+/// A chain with fewer transitions costs milliseconds, so it is refined to this level at least, and well past the tolerance.
+const CHEAP_TRANSITIONS: usize = 50_000;
+const CHEAP_LEVEL: u32 = 8;
 const CURVE_POINTS: f64 = 100.0;
 /// A difference between smaller probabilities counts against this.
 const LEAST_PROBABILITY: f64 = 1e-6;
@@ -126,7 +131,7 @@ pub(crate) fn forecast(
         (build(&mut Controller::new(&setting, Sharing::Grid(precision.grid)))?, None, None)
     } else {
         let (refined, graph) = rayon::join(
-            || refine(&setting, question, precision.tolerance),
+            || refine(policy, question, precision),
             || graph().and_then(|graph| Ok((Figures::new(&graph, question)?, graph))),
         );
         let (refined, figures, change) = refined?;
@@ -168,17 +173,18 @@ pub(super) fn node_rates(chain: &Chain<'_>, limit: &Limit, nodes: &[Node]) -> Ve
     rates
 }
 
-/// The finest chain that was needed or affordable, its figures, and how much the last two refinements moved them.
-/// One small change could be luck.
+/// The finest chain that was needed or affordable, its figures, and how much refining last moved them.
 fn refine<'a>(
-    setting: &Setting<'a>,
+    policy: &'a Policy,
     question: &Question,
-    tolerance: f64,
+    Precision { tolerance, resolution, .. }: Precision,
 ) -> Result<(Chain<'a>, Figures, Option<f64>), ForecastError> {
     let (mut best, mut last_change) = (Err(ForecastError::TooLarge), None);
     for level in LEVELS {
-        let mut controller = Controller::new(setting, Sharing::Cells(level));
-        let built = Chain::controlled(&setting.policy.model, &mut controller, &question.belief);
+        let setting =
+            Setting::new(policy, (resolution << level >> RESOLUTION_LEVEL).clamp(2, 4096));
+        let mut controller = Controller::new(&setting, Sharing::Cells(level));
+        let built = Chain::controlled(&policy.model, &mut controller, &question.belief);
         let (figures, chain) =
             match built.and_then(|chain| Ok((Figures::new(&chain, question)?, chain))) {
                 Ok(found) => found,
@@ -192,10 +198,20 @@ fn refine<'a>(
         if !controller.approximates {
             return Ok((chain, figures, Some(0.0)));
         }
-        let change = best.ok().map(|(_, coarser, _): (_, Figures, _)| coarser.difference(&figures));
-        let both = change.zip(last_change).map(|(a, b)| f64::max(a, b));
-        (best, last_change) = (Ok((chain, figures, both.or(change))), change);
-        if both.is_some_and(|change| change < tolerance) || controller.is_full() {
+        let coarser: Option<(Chain<'_>, Figures, _)> = best.ok();
+        let change = coarser.as_ref().map(|(_, coarser, _)| coarser.difference(&figures));
+        // A small change may be luck if few beliefs were told apart anew, so then the one before counts too.
+        let doubled = coarser.is_some_and(|(coarser, ..)| chain.len() >= 2 * coarser.len());
+        let estimate = change
+            .zip(last_change)
+            .map(|(now, before)| if doubled { now } else { f64::max(now, before) });
+        let wanted = match (chain.moves.entries() < CHEAP_TRANSITIONS, level < CHEAP_LEVEL) {
+            (true, true) => 0.0,
+            (true, false) => tolerance / 100.0,
+            (false, _) => tolerance,
+        };
+        (best, last_change) = (Ok((chain, figures, estimate.or(change))), change);
+        if estimate.is_some_and(|change| change < wanted) || controller.is_full() {
             break;
         }
     }

@@ -9,7 +9,7 @@ use super::passage::Passage;
 use super::timing::Timing;
 use crate::sparse::{Sparse, summed};
 
-/// Durations with no common tick get this many ticks to an idle epoch.
+/// Durations with no common tick get this many ticks to an idle epoch, or up to four times as many.
 const TICKS_PER_EPOCH: f64 = 16.0;
 const MOST_TICKS_PER_ACTION: f64 = 4096.0;
 /// Bounds the memory of the moves under way: ticks × states.
@@ -19,7 +19,7 @@ const MOST_TICKS: usize = 1 << 22;
 const CHEAP_WORK: usize = 50_000_000;
 const MOST_WORK: usize = 5_000_000_000;
 /// How closely a geometric tail must explain the last half of the curve, twice running.
-const SETTLED: f64 = 2e-3;
+const SETTLED: f64 = 5e-3;
 const NEGLIGIBLE: f64 = 1e-15;
 
 pub(super) struct Curve<'a> {
@@ -128,12 +128,13 @@ impl<'a> Curve<'a> {
         if now >= 32
             && (now.is_power_of_two() || now.is_multiple_of(3) && (now / 3).is_power_of_two())
         {
-            let arrived = self.reached[now] - self.reached[now / 2];
-            let explains = |decay: f64| {
-                let expected = self.pending(now) * (-decay * (now / 2) as f64).exp_m1();
-                (arrived - expected).abs() <= SETTLED * arrived
-            };
-            let settled = arrived > 0.0 && self.decay().is_some_and(explains);
+            // Sums over whole windows, since arrivals come in clumps where inspections or long actions set a rhythm.
+            let width = now / 4;
+            let window =
+                |end: usize| (end - width..end).map(|tick| self.pending(tick)).sum::<f64>();
+            let seen = (window(now) / window(now - width)).ln() / width as f64;
+            let settled = seen < 0.0
+                && self.decay().is_some_and(|decay| (decay / seen - 1.0).abs() <= SETTLED);
             self.settled_checks = if settled { self.settled_checks + 1 } else { 0 };
         }
         true
@@ -200,7 +201,12 @@ fn tick(chain: &Chain<'_>) -> f64 {
         .map(|parts| shortest / f64::from(parts))
         .take_while(|&tick| tick >= least)
         .find(divides);
-    common.unwrap_or_else(|| (chain.model.idle_epoch().min(longest) / TICKS_PER_EPOCH).max(least))
+    // An action that is shorter than a tick costs repeated passes within it.
+    let means = chain.timings.iter().map(|timing| timing.mean).filter(|&mean| mean > 0.0);
+    let epoch = chain.model.idle_epoch().min(longest);
+    let ticks =
+        (epoch / means.fold(epoch, f64::min)).ceil().clamp(TICKS_PER_EPOCH, 4.0 * TICKS_PER_EPOCH);
+    common.unwrap_or((epoch / ticks).max(least))
 }
 
 /// Without the far tails of a continuous law, which would stretch the ring for nothing.

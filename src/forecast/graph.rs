@@ -8,7 +8,7 @@ use super::chain::Chain;
 use super::controller::likeliest;
 use super::long_run::Limit;
 use crate::policy::Policy;
-use crate::sparse::Sparse;
+use crate::sparse::{Sparse, summed, total};
 
 /// The first node is where it starts.
 pub(crate) struct PolicyGraph {
@@ -52,10 +52,10 @@ impl PolicyGraph {
             }
             let reports = model.sensors.iter().any(|sensor| sensor.reports_after(node.action));
             let edge = |(to, outcomes): (usize, Sparse)| {
-                let outcomes = crate::sparse::summed(outcomes);
+                let outcomes = summed(outcomes);
                 let sign = likeliest(sensing.by_outcome.row(likeliest(&outcomes)));
                 let sign = (reports || model.announced[sign]).then_some(sign);
-                Edge { to, probability: crate::sparse::total(&outcomes), sign }
+                Edge { to, probability: total(&outcomes), sign }
             };
             let mut edges: Vec<Edge> =
                 outcomes.into_iter().filter(|(to, _)| *to < rates.len()).map(edge).collect();
@@ -68,5 +68,46 @@ impl PolicyGraph {
             });
         }
         Ok(Self { nodes })
+    }
+
+    /// One node for each action and likeliest state, which averages those that it stands for.
+    pub(crate) fn condensed(&self) -> Self {
+        let mut kinds = indexmap::IndexSet::new();
+        let groups: Vec<usize> = self
+            .nodes
+            .iter()
+            .map(|node| kinds.insert_full((node.action, likeliest(&node.belief))).0)
+            .collect();
+        let merged = |(group, &(action, _)): (usize, &(usize, usize))| {
+            let members = || {
+                self.nodes
+                    .iter()
+                    .zip(&groups)
+                    .filter(|&(_, &own)| own == group)
+                    .map(|(node, _)| node)
+            };
+            // A node that the long run never visits still counts where no other does.
+            let share: f64 = members().map(|node| node.share.max(1e-12)).sum();
+            let (mut belief, mut moves) = (Sparse::new(), BTreeMap::<usize, Vec<_>>::new());
+            for node in members() {
+                let weight = node.share.max(1e-12) / share;
+                belief.extend(node.belief.iter().map(|&(state, p)| (state, weight * p)));
+                for edge in &node.edges {
+                    moves
+                        .entry(groups[edge.to])
+                        .or_default()
+                        .push((edge.sign, weight * edge.probability));
+                }
+            }
+            let edge = |(to, parts): (usize, Vec<(Option<usize>, f64)>)| Edge {
+                to,
+                probability: parts.iter().map(|part| part.1).sum(),
+                sign: parts.iter().max_by(|a, b| a.1.total_cmp(&b.1)).and_then(|part| part.0),
+            };
+            let mut edges: Vec<Edge> = moves.into_iter().map(edge).collect();
+            edges.sort_by(|a, b| b.probability.total_cmp(&a.probability));
+            GraphNode { action, belief: summed(belief), share, edges }
+        };
+        Self { nodes: kinds.iter().enumerate().map(merged).collect() }
     }
 }

@@ -73,6 +73,9 @@ fn drawn(graph: &PolicyGraph) -> Vec<usize> {
 
 /// The picture, and a sentence on how much it shows.
 pub(super) fn picture(model: &Model, graph: &PolicyGraph) -> (String, String) {
+    let condensed = (graph.nodes.len() > MOST_DRAWN).then(|| graph.condensed());
+    let merged = if condensed.is_some() { "Alike situations are merged. " } else { "" };
+    let graph = condensed.as_ref().unwrap_or(graph);
     let order = drawn(graph);
     let centre = |place: usize| {
         let angle = TAU * place as f64 / order.len() as f64;
@@ -86,10 +89,16 @@ pub(super) fn picture(model: &Model, graph: &PolicyGraph) -> (String, String) {
     };
     let mut svg = Svg::new(SIZE, "The policy graph");
     for (place, &node) in order.iter().enumerate() {
+        let leaving: f64 = graph.nodes[node]
+            .edges
+            .iter()
+            .filter(|edge| edge.to != node)
+            .map(|edge| edge.probability)
+            .sum();
         for edge in graph.nodes[node]
             .edges
             .iter()
-            .filter(|edge| edge.probability >= LEAST_DRAWN && edge.to != node)
+            .filter(|edge| edge.to != node && edge.probability >= LEAST_DRAWN * leaving)
         {
             if let Some(other) = order.iter().position(|&drawn| drawn == edge.to) {
                 let title = format!("{} ({})", cause(model, edge.sign), percent(edge.probability));
@@ -124,7 +133,7 @@ pub(super) fn picture(model: &Model, graph: &PolicyGraph) -> (String, String) {
     }
     let share: f64 = order.iter().map(|&node| graph.nodes[node].share).sum();
     let extent = format!(
-        "It shows {} of {} situations, in which {} of all decisions are made.",
+        "{merged}It shows {} of {} situations, in which {} of all decisions are made.",
         order.len(),
         graph.nodes.len(),
         percent(share)

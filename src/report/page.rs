@@ -6,7 +6,7 @@ use super::{Study, graph, map, sensors};
 use crate::forecast::{Forecast, Reach};
 use crate::model::Objective;
 
-/// A larger model shows the states that it spends most time in.
+/// A larger model shows a selection.
 const MOST_STATES: usize = 6;
 const MOST_ACTIONS: usize = 8;
 
@@ -37,15 +37,16 @@ impl Study<'_> {
             sections +=
                 &section("What the sensors show", introduction, &sensors::sensors(model, &states));
         }
-        sections += &self.graph();
+
         format!(
             "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\n\
              <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
              <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
              <title>{title}</title>\n<style>\n{}</style></head>\n\
-             <body><h1>{title}</h1><p>{}</p>\n<main>\n{sections}</main>\n{}</body></html>\n",
+             <body><h1>{title}</h1><p>{}</p>\n<main>\n{sections}</main>\n{}{}</body></html>\n",
             include_str!("page.css"),
             escaped(&self.headline(&units)),
+            self.graph(),
             note(
                 "Every figure follows from the model, and is only as good as the model is. Made by wearwatch."
             ),
@@ -63,6 +64,12 @@ impl Study<'_> {
         let mut states: Vec<usize> =
             (first..first + model.states.len()).filter(|&state| !model.announced[state]).collect();
         states.sort_by(|a, b| shares[b - first].1.total_cmp(&shares[a - first].1));
+        // The commonest state for each advice comes first, or a large model would show only idling.
+        let mut advised = std::collections::HashSet::new();
+        let (leaders, rest): (Vec<usize>, Vec<usize>) = states
+            .iter()
+            .partition(|&&state| advised.insert(map::advice(self.policy, &[(state, 1.0)])));
+        states = [leaders, rest].concat();
         states.truncate(MOST_STATES);
         states.sort_unstable();
         states
@@ -82,7 +89,9 @@ impl Study<'_> {
                 format!("has a {} chance of ever failing", percent(forecast.probability))
             }
             (Reach::Certain, None) => "hardly ever fails".to_owned(),
-            (Reach::Certain, Some(mean)) => format!("fails after {} on average", units.time(mean)),
+            (Reach::Certain, Some(mean)) => {
+                format!("fails after {} on average", units.roughly(mean))
+            }
         };
         if !self.policy.model.failure.contains(&true) {
             return cost;
@@ -139,7 +148,8 @@ impl Study<'_> {
         rates.sort_by(|a, b| b.1.1.total_cmp(&a.1.1));
         html += "</ul><h3>The work to plan for</h3><ul>";
         for &(index, (_, rate)) in rates.iter().take(MOST_ACTIONS) {
-            html += &format!("<li>{} about every {}.</li>", action(index), units.time(1.0 / rate));
+            html +=
+                &format!("<li>{} about every {}.</li>", action(index), units.roughly(1.0 / rate));
         }
         html += if rates.is_empty() { "<li>None, in the long run.</li></ul>" } else { "</ul>" };
         if model.repair_limit() > 0 {
@@ -166,7 +176,7 @@ impl Study<'_> {
         };
         if hidden > states.len() {
             body += &note(&format!(
-                "Of {hidden} states, this page shows the {} most common.",
+                "Of {hidden} states, this page shows {}: the commonest for each advice first.",
                 states.len()
             ));
         }
@@ -267,13 +277,13 @@ impl Study<'_> {
                 let (picture, extent) = graph::picture(&self.policy.model, graph);
                 picture
                     + &note(&format!(
-                        "{extent} `wearwatch report --dot` writes the whole graph for Graphviz."
+                        "{extent} The option --dot writes the whole graph for Graphviz."
                     ))
             }
             Err(error) => note(&format!("This policy has no such chart: {error}.")),
         };
         format!(
-            "<section class=\"wide\"><h2>The policy as a flow chart</h2><p>Each box is a situation: the advice, and the \
+            "<section><h2>The policy as a flow chart</h2><p>Each box is a situation: the advice, and the \
              likeliest state. Arrows lead to the next decision, and thicker ones are likelier. Point at one to see its cause.</p>\
              {body}</section>\n"
         )

@@ -90,7 +90,19 @@ impl Units {
     }
 
     pub(crate) fn time(&self, time: f64) -> String {
-        let amount = number(time * self.scale);
+        self.counted(number(time * self.scale))
+    }
+
+    pub(crate) fn roughly(&self, time: f64) -> String {
+        let amount = time * self.scale;
+        let grain = 10_f64.powf(amount.log10().floor() - 2.0);
+        self.counted(rounded(
+            if amount < 1000.0 { amount } else { (amount / grain).round() * grain },
+            2,
+        ))
+    }
+
+    fn counted(&self, amount: String) -> String {
         format!("{amount} {}{}", self.calendar, if amount == "1" { "" } else { "s" })
     }
 
