@@ -105,7 +105,16 @@ impl Cursor<'_> {
 
     /// Lets an action of random length run on to `at`, because a `done` says that it ended then and not at its mean.
     pub(super) fn await_done(&mut self, at: Stamp, action: usize) {
-        if self.line.epoch.action == action && self.model().actions[action].durations.is_random() {
+        let (model, open) = (self.model(), self.line.epoch);
+        if !model.actions[action].durations.is_random() {
+            return;
+        }
+        // The idle epoch that this ends may follow work that ran out with nothing heard since.
+        let follows_work = action == model.idle && open.action != action && open.end < at;
+        if follows_work && model.epoch == Epoch::Clock && self.line.has_started() {
+            self.reach(open.end, true);
+        }
+        if self.line.epoch.action == action {
             self.line.epoch.end = self.line.epoch.end.max(at);
         }
     }

@@ -114,6 +114,18 @@ fn a_random_action_ends_at_its_done_or_else_after_its_mean() {
 }
 
 #[test]
+fn a_done_ends_the_random_idle_epoch_that_follows_work() {
+    let random = "name = 'run'\nduration = { kind = 'gamma', shape = 4, scale = 1 }";
+    let monitor = monitor(&MOTOR.replace("name = \"run\"", random));
+    for (seconds, run) in [(180, "run@1"), (540, "run@7")] {
+        let mut rig = Rig::new(&monitor);
+        rig.at(0, "'action': 'replace'");
+        assert_eq!(rig.at(seconds, "'done': 'run'").dropped, None);
+        rig.expect(&["replace", run]);
+    }
+}
+
+#[test]
 fn where_readings_end_epochs_a_done_brings_the_transition_forward() {
     let mut rig = Rig::new(&BY_READING);
     rig.at(0, "'heat': 62");
