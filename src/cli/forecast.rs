@@ -5,12 +5,13 @@ use std::io::{self, Write};
 use anyhow::{Context, Error, Result, ensure};
 use serde::Serialize;
 
+use super::inputs::constant_action;
 use super::solve::positive;
 use super::{BeliefArgs, PolicyArgs, write_json};
 use crate::evaluate::{Change, variants};
-use crate::file::{excerpt, suggestion};
-use crate::forecast::{self, Conduct, ForecastError, Method, Precision, Question, Reach, Target};
-use crate::model::{Model, Objective};
+use crate::file::excerpt;
+use crate::forecast::{self, Conduct, Method, Precision, Question, Reach, Target};
+use crate::model::Model;
 use crate::report::words::{Units, listed, number, percent};
 
 const MOST_SWEPT: usize = 100;
@@ -100,24 +101,6 @@ struct SweepRow {
     forecast: forecast::Forecast,
 }
 
-/// The action that `--always` names.
-pub(super) fn constant_action(model: &Model, name: &str) -> Result<usize> {
-    let action = model.action_named(name).with_context(|| {
-        let known: Vec<&str> = model.actions().collect();
-        format!("unknown action `{}`; {}", excerpt(name), suggestion(name, &known))
-    })?;
-    ensure!(!model.actions[action].is_instant(), ForecastError::TimeStops(name.to_owned()));
-    Ok(action)
-}
-
-/// Refuses a finite horizon before time is spent on solving for it.
-pub(super) fn check_endless(source: &PolicyArgs, model: &Model) -> Result<()> {
-    let is_finite = source.policy.is_none()
-        && matches!(source.objective.for_model(model)?, Objective::Finite { .. });
-    ensure!(!is_finite, ForecastError::FiniteHorizon);
-    Ok(())
-}
-
 impl Forecast {
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         let model = self.source.model()?;
@@ -171,7 +154,7 @@ impl Forecast {
                 &question,
             )?);
         }
-        check_endless(&self.source, &model)?;
+        self.source.check_endless(&model)?;
         let precision = Precision {
             method: self.method,
             tolerance: self.tolerance,

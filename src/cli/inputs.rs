@@ -6,8 +6,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 
 use super::solve::{ObjectiveArgs, with_progress_bar};
-use crate::model::Model;
-use crate::policy::{Policy, checked_belief};
+use crate::file::{excerpt, suggestion};
+use crate::forecast::ForecastError;
+use crate::model::{Model, Objective};
+use crate::policy::{Outlook, Policy, checked_belief};
 use crate::solve::SolveOptions;
 
 #[derive(clap::Args)]
@@ -28,6 +30,35 @@ impl PolicyArgs {
             "a policy has its objective already; drop --horizon and --average"
         );
         Ok(Arc::new(Model::load(&self.model)?))
+    }
+
+    pub(super) fn check_output(&self, output: &Path) -> Result<()> {
+        check_output(output, &[&self.model].into_iter().chain(&self.policy).collect::<Vec<_>>())
+    }
+
+    /// Refuses a finite horizon before time is spent on solving for it.
+    pub(super) fn check_endless(&self, model: &Model) -> Result<()> {
+        let is_finite = self.policy.is_none()
+            && matches!(self.objective.for_model(model)?, Objective::Finite { .. });
+        ensure!(!is_finite, ForecastError::FiniteHorizon);
+        Ok(())
+    }
+
+    /// The policy in the file, if one is given, and the objective: that policy's own, or else the one to solve for.
+    pub(super) fn given_policy(&self, model: &Arc<Model>) -> Result<(Option<Policy>, Objective)> {
+        if self.policy.is_none() {
+            return Ok((None, self.objective.for_model(model)?));
+        }
+        let (policy, rate) =
+            (self.policy(Arc::clone(model))?, model.objective.map_or(0.0, Objective::rate));
+        let objective = match &policy.outlook {
+            Outlook::Finite { step, stages } => {
+                Objective::Finite { rate, steps: stages.len(), step: *step }
+            }
+            Outlook::Discounted if rate > 0.0 => Objective::Discounted { rate },
+            _ => Objective::Average,
+        };
+        Ok((Some(policy), objective))
     }
 
     /// Call it last: solving takes seconds, and other input may be at fault.
@@ -106,4 +137,14 @@ pub(super) fn check_output(output: &Path, inputs: &[&PathBuf]) -> Result<()> {
         output.display()
     );
     Ok(())
+}
+
+/// The action that `--always` names.
+pub(super) fn constant_action(model: &Model, name: &str) -> Result<usize> {
+    let action = model.action_named(name).with_context(|| {
+        let known: Vec<&str> = model.actions().collect();
+        format!("unknown action `{}`; {}", excerpt(name), suggestion(name, &known))
+    })?;
+    ensure!(!model.actions[action].is_instant(), ForecastError::TimeStops(name.to_owned()));
+    Ok(action)
 }

@@ -6,10 +6,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
-use super::forecast::check_endless;
-use super::simulate::{TrialArgs, given_policy};
+use super::simulate::TrialArgs;
 use super::solve::positive;
-use super::{BeliefArgs, PolicyArgs, check_output, write_json};
+use super::{BeliefArgs, PolicyArgs, write_json};
 use crate::file::write_atomically;
 use crate::report::Study;
 
@@ -39,14 +38,13 @@ impl Report {
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         let model = self.source.model()?;
         let start = self.belief.belief(&model)?;
-        let inputs: Vec<_> = [&self.source.model].into_iter().chain(&self.source.policy).collect();
         [&self.output]
             .into_iter()
             .chain(&self.dot)
-            .try_for_each(|path| check_output(path, &inputs))?;
+            .try_for_each(|path| self.source.check_output(path))?;
         ensure!(self.dot.as_ref() != Some(&self.output), "--dot and --output name the same file");
-        check_endless(&self.source, &model)?;
-        let (given, objective) = given_policy(&self.source, &model)?;
+        self.source.check_endless(&model)?;
+        let (given, objective) = self.source.given_policy(&model)?;
         let trial = self.trial.trial(&model, objective, start)?;
         let policy = given.map_or_else(|| self.source.policy(Arc::clone(&model)), Ok)?;
         let study = Study::new(&policy, &trial, self.within)?;

@@ -7,13 +7,13 @@ use std::sync::Arc;
 use anyhow::{Context, Error, Result};
 use serde_json::json;
 
-use super::forecast::{constant_action, write_table};
+use super::forecast::write_table;
+use super::inputs::constant_action;
 use super::solve::positive;
-use super::{BeliefArgs, PolicyArgs, check_output, write_json};
+use super::{BeliefArgs, PolicyArgs, write_json};
 use crate::evaluate::{HistoryWriter, Strategy, Trial};
 use crate::file::fill_atomically;
 use crate::model::{Model, Objective};
-use crate::policy::{Outlook, Policy};
 use crate::report::words::{Units, estimate, number};
 
 #[derive(clap::Args)]
@@ -60,39 +60,16 @@ impl TrialArgs {
     }
 }
 
-/// The policy in the file, if one is given, and the objective: that policy's own, or else the one to solve for.
-pub(super) fn given_policy(
-    source: &PolicyArgs,
-    model: &Arc<Model>,
-) -> Result<(Option<Policy>, Objective)> {
-    if source.policy.is_none() {
-        return Ok((None, source.objective.for_model(model)?));
-    }
-    let (policy, rate) =
-        (source.policy(Arc::clone(model))?, model.objective.map_or(0.0, Objective::rate));
-    let objective = match &policy.outlook {
-        Outlook::Finite { step, stages } => {
-            Objective::Finite { rate, steps: stages.len(), step: *step }
-        }
-        Outlook::Discounted if rate > 0.0 => Objective::Discounted { rate },
-        _ => Objective::Average,
-    };
-    Ok((Some(policy), objective))
-}
-
 impl Simulate {
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         let model = self.source.model()?;
         let start = self.belief.belief(&model)?;
         let always = self.always.as_ref().map(|name| constant_action(&model, name)).transpose()?;
-        let (given, objective) = given_policy(&self.source, &model)?;
+        let (given, objective) = self.source.given_policy(&model)?;
         let trial = self.trial.trial(&model, objective, start)?;
         let mut history = None;
         if let Some(path) = &self.history {
-            check_output(
-                path,
-                &[&self.source.model].into_iter().chain(&self.source.policy).collect::<Vec<_>>(),
-            )?;
+            self.source.check_output(path)?;
             history = Some((path, HistoryWriter::new(&trial).map_err(Error::msg)?));
         }
         let policy;
