@@ -5,6 +5,7 @@ mod check;
 mod convert;
 mod demo;
 mod forecast;
+mod history;
 mod init;
 mod inputs;
 mod logging;

@@ -5,15 +5,15 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::Result;
-use encoding_rs::Encoding;
 use jiff::tz::TimeZone;
 use tracing::warn;
 
 use super::PolicyArgs;
+use super::history::HistoryArgs;
 use crate::evaluate::{Replayed, replay};
-use crate::ingest::{DateOrder, History, HistoryOptions};
+use crate::ingest::History;
 use crate::monitor::{FirstSeen, Monitor, Settings};
-use crate::time::{Span, Stamp, parse_zone};
+use crate::time::{Span, Stamp};
 
 #[derive(clap::Args)]
 pub(super) struct Replay {
@@ -46,34 +46,10 @@ pub(super) struct Replay {
     file: HistoryArgs,
 }
 
-#[derive(clap::Args)]
-#[command(next_help_heading = "When the file does not say")]
-struct HistoryArgs {
-    /// The zone of times that have no offset, such as Europe/Berlin or +01:00 [default: UTC]
-    #[arg(long, value_name = "ZONE", value_parser = parse_zone, allow_hyphen_values = true)]
-    time_zone: Option<TimeZone>,
-    /// How to read a date such as 03/04/2025
-    #[arg(long, value_enum)]
-    date_order: Option<DateOrder>,
-    /// The decimal mark
-    #[arg(long, value_parser = ["point", "comma"])]
-    decimal: Option<String>,
-    /// The code page, such as windows-1251 or shift_jis
-    #[arg(long, value_parser = |name: &str| Encoding::for_label(name.as_bytes()).ok_or("this encoding is unknown"))]
-    encoding: Option<&'static Encoding>,
-}
-
 impl Replay {
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         let model = self.source.model()?;
-        let HistoryArgs { time_zone: zone, date_order, decimal, encoding } = self.file;
-        let options = HistoryOptions {
-            zone,
-            date_order,
-            decimal_comma: decimal.map(|mark| mark == "comma"),
-            encoding,
-        };
-        let history = History::load(&self.history, &model, &options)?;
+        let history = History::load(&self.history, &model, &self.file.options())?;
         history.warnings.iter().for_each(|warning| warn!("{}: {warning}", self.history.display()));
         let fleet = self.fleet.unwrap_or_else(|| model.name.clone());
         let policy = self.source.policy(model)?;

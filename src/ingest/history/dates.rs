@@ -112,6 +112,10 @@ impl Dates {
         Ok(())
     }
 
+    pub(super) fn are_counts(&self) -> bool {
+        self.all_counts
+    }
+
     pub(super) fn read(&mut self, asset: usize, cell: &str) -> Result<Stamp, String> {
         if let Some(count) = count(cell).filter(|_| self.all_counts) {
             return Ok(Stamp::from_unix_seconds(0) + self.time_unit.times(count));

@@ -1,6 +1,7 @@
 //! History files: a table of `asset`, `time`, one column for each sensor, and `event`, as people save it.
 
 mod dates;
+mod log;
 mod numbers;
 mod table;
 #[cfg(test)]
@@ -14,6 +15,7 @@ use jiff::tz::TimeZone;
 
 pub(crate) use dates::DateOrder;
 use dates::Dates;
+pub(crate) use log::{Log, LogColumn, LogRow};
 use numbers::Numbers;
 use table::Table;
 
@@ -70,6 +72,30 @@ impl History {
             history.warnings.push(format!("line {line} is not UTF-8, so the file was read as Windows-1252; --encoding sets another"));
         }
         Ok(history)
+    }
+
+    /// Columns that the model has no sensor for are ignored.
+    pub(crate) fn from_log(log: &Log, model: &Model) -> Result<Self, Problem> {
+        let names = log.columns.iter().map(|column| column.name.as_str());
+        let sources: Vec<_> =
+            model.channels.iter().map(|c| position_ignoring_case(names.clone(), &c.name)).collect();
+        let row = |row: &LogRow| {
+            let mut reading = Reading::empty(model);
+            for (channel, column) in sources.iter().enumerate() {
+                let Some(column) = column.filter(|&c| !row.values[c].is_nan()) else { continue };
+                match &log.columns[column].labels {
+                    Some(labels) => {
+                        reading.set(model, channel, &labels[row.values[column] as usize])
+                    }
+                    None => reading.set(model, channel, &row.values[column].to_string()),
+                }
+            }
+            let event = event(model, row.event.as_deref().unwrap_or_default())
+                .map_err(|message| (row.line, message))?;
+            Ok(Row { line: row.line, asset: row.asset, time: row.time, reading, event })
+        };
+        let rows = log.rows.iter().map(row).collect::<Result<_, Problem>>()?;
+        Ok(Self { assets: log.assets.clone(), rows, warnings: log.warnings.clone() })
     }
 
     pub(crate) fn parse(
