@@ -22,6 +22,8 @@ mod evaluate;
 mod file;
 mod forecast;
 mod ingest;
+mod kmeans;
+mod learn;
 mod linear;
 mod model;
 mod monitor;

@@ -105,6 +105,21 @@ impl Span {
         Ok(Self(duration.as_nanos()))
     }
 
+    /// Exactly, in the largest unit that divides it, as `parse` reads it.
+    pub(crate) fn spelled(self) -> String {
+        const SECOND: i128 = NANOS_PER_SECOND;
+        let units = [
+            (86_400 * SECOND, "d"),
+            (3600 * SECOND, "h"),
+            (60 * SECOND, "m"),
+            (SECOND, "s"),
+            (SECOND / 1000, "ms"),
+        ];
+        let (size, name) =
+            units.into_iter().find(|(size, _)| self.0 % size == 0).unwrap_or((1, "ns"));
+        format!("{}{name}", self.0 / size)
+    }
+
     /// Reads a signed number of seconds, exactly.
     pub(crate) fn parse_seconds(text: &str) -> Option<Self> {
         text.parse::<f64>().ok().filter(|seconds| seconds.abs() < 1e11)?;

@@ -13,7 +13,7 @@ use smallvec::{SmallVec, smallvec};
 
 pub(crate) use silence::Silence;
 
-use crate::model::{Matrix, Model, Scratch};
+use crate::model::{Matrix, Model, Own, Scratch};
 
 /// Below this, a sum of probabilities may have lost terms to underflow.
 const SAFE_SUM: f64 = 1e-280;
@@ -102,6 +102,17 @@ impl Belief {
     /// `Impossible` says that the measured duration fitted no state and only the transition was applied.
     pub(crate) fn advance(&mut self, model: &Model, action: usize, elapsed: Elapsed) -> Fit {
         let acting = &model.actions[action];
+        let mut arrivals = acting.arrivals();
+        let time = match elapsed {
+            Elapsed::Whole => None,
+            Elapsed::Share(share) => Some(share * acting.mean_duration[0]),
+            Elapsed::Took(time) => Some(time),
+        };
+        if let Some((flow, time)) = acting.flow.as_ref().zip(time) {
+            self.wear(model, time);
+            let Some(once) = &flow.once_arrivals else { return Fit::Ordinary };
+            arrivals = once;
+        }
         let mut next = match elapsed {
             Elapsed::Took(time) if acting.durations.is_evidence() => {
                 let fits = acting.durations.log_likelihoods(time);
@@ -118,7 +129,7 @@ impl Belief {
                 let fit = self.advance(model, action, Elapsed::Whole);
                 return if fit == Fit::Ordinary { Fit::Impossible } else { fit };
             }
-            _ => carry(&self.logs, acting.arrivals()),
+            _ => carry(&self.logs, arrivals),
         };
         if let Elapsed::Share(share) = elapsed {
             for (moved, stayed) in next.iter_mut().zip(&self.logs) {
@@ -128,11 +139,35 @@ impl Belief {
         if self.adopt(model, &mut next) { Fit::Ordinary } else { Fit::RuledOut }
     }
 
+    /// Lets `time` units pass at the model's rates, if it has any, with nothing announced.
+    pub(crate) fn wear(&mut self, model: &Model, time: f64) {
+        let Some(flow) = model.flow() else { return };
+        for level in flow.levels(time) {
+            // Where no asset could last so long, go as far as the model allows.
+            for level in (0..=level).rev() {
+                if self.adopt(model, &mut carry(&self.logs, flow.arrivals(level))) {
+                    break;
+                }
+            }
+        }
+    }
+
     /// Weighs one observation that follows `action`, with a value or `None` for each of the model's channels.
     ///
     /// One that only ruled-out states could give is weighed against equal odds for the hidden states.
     pub(crate) fn weigh(&mut self, model: &Model, action: usize, values: &[Option<f64>]) -> Fit {
-        let fits = model.log_likelihoods(action, values);
+        self.weigh_for(model, Own::default(), action, values)
+    }
+
+    /// The same, for one asset and not for a typical one.
+    pub(crate) fn weigh_for(
+        &mut self,
+        model: &Model,
+        own: Own<'_>,
+        action: usize,
+        values: &[Option<f64>],
+    ) -> Fit {
+        let fits = model.log_likelihoods_for(own, action, values);
         let best = largest(&fits);
         if best == f64::NEG_INFINITY {
             return Fit::Impossible;

@@ -45,6 +45,10 @@ impl Belief {
     pub(crate) fn aged(model: &Model, silence: &Silence, age: f64) -> Self {
         let epochs = age / model.idle_epoch();
         let mut belief = Self::new_asset(model);
+        if model.flow().is_some_and(|flow| flow.once_arrivals.is_none()) {
+            belief.wear(model, age);
+            return belief;
+        }
         silence.pass(model, &mut belief, epochs as u64);
         belief.advance(model, model.idle, Elapsed::Share(epochs.fract()));
         belief

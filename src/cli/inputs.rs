@@ -118,6 +118,20 @@ impl BeliefArgs {
     }
 }
 
+#[derive(clap::Args)]
+pub(super) struct ThreadArgs {
+    /// Threads to use; the result does not depend on it [default: all]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+}
+
+impl ThreadArgs {
+    pub(super) fn install<T: Send>(&self, work: impl FnOnce() -> T + Send) -> Result<T> {
+        let threads = self.threads.unwrap_or(0).into();
+        Ok(rayon::ThreadPoolBuilder::new().num_threads(threads).build()?.install(work))
+    }
+}
+
 /// Fails before any long work if `output` cannot be written, or would replace one of the `inputs`.
 pub(super) fn check_output(output: &Path, inputs: &[&PathBuf]) -> Result<()> {
     let same = |input: &&PathBuf| {

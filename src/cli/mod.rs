@@ -4,12 +4,14 @@ mod advise;
 mod check;
 mod convert;
 mod demo;
+mod fit;
 mod forecast;
 mod history;
 mod init;
 mod inputs;
 mod logging;
 mod probe;
+mod progress;
 mod replay;
 mod report;
 mod run;
@@ -18,7 +20,7 @@ mod solve;
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
-use inputs::{BeliefArgs, PolicyArgs, check_output};
+use inputs::{BeliefArgs, PolicyArgs, ThreadArgs, check_output};
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -45,6 +47,8 @@ enum Command {
     Run(run::Run),
     /// Validate a configuration with its models and policies
     Check(check::Check),
+    /// Learn a model from a history of readings and failures
+    Fit(fit::Fit),
     /// Find the best policy for a model
     Solve(solve::Solve),
     /// Show what a policy advises at one belief
@@ -77,6 +81,7 @@ pub fn main() -> ExitCode {
         Command::Probe(probe) => probe.run(out),
         Command::Run(run) => run.run(),
         Command::Check(check) => check.run(out),
+        Command::Fit(fit) => fit.run(out),
         Command::Solve(solve) => solve.run(out),
         Command::Advise(advise) => advise.run(out),
         Command::Replay(replay) => replay.run(out),

@@ -6,15 +6,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result};
-use indicatif::{ProgressBar, ProgressStyle};
+
 use serde_json::json;
 
-use super::{check_output, figure, write_json};
+use super::progress::Bar;
+use super::{ThreadArgs, check_output, figure, write_json};
 use crate::model::{Model, Objective};
 use crate::policy::Outlook;
 use crate::solve::{Method, Solution, SolveOptions, Stop, solve_with_progress};
 
-const BAR_STEPS: u64 = 1000;
 /// An unreachable `--precision` must not run for ever.
 const TIMEOUT_WITH_PRECISION: Duration = Duration::from_secs(300);
 
@@ -31,9 +31,8 @@ pub(super) struct Solve {
     /// Stop after this long, and keep the best policy so far [default: 300 with --precision]
     #[arg(long, value_name = "SECONDS", value_parser = positive)]
     timeout: Option<f64>,
-    /// Threads to use; the policy does not depend on it [default: all]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
-    threads: Option<u16>,
+    #[command(flatten)]
+    threads: ThreadArgs,
     /// Seeds the sampling of readings and beliefs
     #[arg(long, default_value_t = SolveOptions::default().seed)]
     seed: u64,
@@ -96,12 +95,10 @@ impl Solve {
             seed: self.seed,
             resolution: self.resolution.into(),
         };
-        let pool = rayon::ThreadPoolBuilder::new()
-            .num_threads(self.threads.unwrap_or(0).into())
-            .build()?;
+
         let started = Instant::now();
         let Solution { policy, lower, upper, stop, method, remark } =
-            pool.install(|| with_progress_bar(Arc::clone(&model), &options));
+            self.threads.install(|| with_progress_bar(Arc::clone(&model), &options))?;
         let seconds = started.elapsed().as_secs_f64();
         policy.save(&self.output)?;
 
@@ -152,20 +149,12 @@ impl Solve {
     }
 }
 
-/// The bar shows only on a terminal.
 pub(super) fn with_progress_bar(model: Arc<Model>, options: &SolveOptions) -> Solution {
-    let style = ProgressStyle::with_template("solving {bar:30} {elapsed:>3}  {msg}")
-        .expect("the template is valid");
-    let bar = ProgressBar::new(BAR_STEPS).with_style(style);
-    bar.enable_steady_tick(Duration::from_millis(200));
-    let solution = solve_with_progress(model, options, &|progress| {
-        bar.set_position((progress.done.min(1.0) * BAR_STEPS as f64) as u64);
-        bar.set_message(format!(
-            "value {} to {}",
-            figure(progress.lower, progress.upper),
-            figure(progress.upper, progress.upper)
-        ));
-    });
-    bar.finish_and_clear();
-    solution
+    let bar = Bar::new("solving");
+    solve_with_progress(model, options, &|progress| {
+        bar.set(progress.done);
+        let [lower, upper] =
+            [progress.lower, progress.upper].map(|bound| figure(bound, progress.upper));
+        bar.say(format!("value {lower} to {upper}"));
+    })
 }

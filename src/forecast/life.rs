@@ -46,18 +46,24 @@ impl LifeTable {
             .zip(&model.failure)
             .map(|(can, failed)| f64::from(*can && !failed))
             .collect();
-        let while_at_risk = idle.transition.map(|from, _, p| at_risk[from] * p);
+        // With rates, a failure does not wait for the end of an epoch.
+        let short = model.flow().map(|flow| flow.short_step());
+        let (durations, transition) = match &short {
+            Some((time, step)) => (vec![*time; model.size()], step),
+            None => (idle.mean_duration.clone(), &idle.transition),
+        };
+        let while_at_risk = transition.map(|from, _, p| at_risk[from] * p);
         let time_each: Vec<f64> =
-            at_risk.iter().zip(&idle.mean_duration).map(|(at_risk, time)| at_risk * time).collect();
+            at_risk.iter().zip(&durations).map(|(at_risk, time)| at_risk * time).collect();
         let (mean_time, mean_epochs) = (
             solve_sparse(while_at_risk.rows(), &time_each),
             solve_sparse(while_at_risk.rows(), &at_risk),
         );
 
         let squares = model.size() <= MOST_STATES_TO_SQUARE;
-        let needed = furthest / idle.mean_duration.iter().copied().fold(f64::INFINITY, f64::min);
+        let needed = furthest / durations.iter().copied().fold(f64::INFINITY, f64::min);
         let largest = |values: &[f64]| values.iter().copied().fold(0.0, f64::max);
-        let mut step = idle.transition.map(|from, _, p| if model.failure[from] { 0.0 } else { p });
+        let mut step = transition.map(|from, _, p| if model.failure[from] { 0.0 } else { p });
         let mut alive: Vec<f64> = model.failure.iter().map(|failed| f64::from(!failed)).collect();
         let (mut undecided, mut epochs, mut stride) = (at_risk, 0.0, 1.0);
         let mut survival = vec![(epochs, alive.clone())];

@@ -2,7 +2,7 @@
 
 use std::sync::OnceLock;
 
-use super::{Durations, Length, Matrix};
+use super::{Durations, Flow, Length, Matrix};
 
 #[derive(Debug)]
 pub(crate) struct Action {
@@ -10,6 +10,8 @@ pub(crate) struct Action {
     /// A row for each state at the start.
     pub(crate) transition: Matrix,
     arrivals: OnceLock<Matrix>,
+    /// If it wears by the time that passes. `transition` is then the mean over its duration.
+    pub(crate) flow: Option<Box<Flow>>,
     pub(crate) durations: Durations,
     /// By state at the start, as are the three that follow.
     pub(crate) mean_duration: Vec<f64>,
@@ -33,6 +35,7 @@ impl Action {
             name,
             transition,
             arrivals: OnceLock::new(),
+            flow: None,
             durations,
             reward: vec![0.0; states],
             reward_rate: vec![0.0; states],

@@ -7,8 +7,11 @@
 //! Everything indexed "by state" runs over all of these, so the filter and the solvers need not know about counts.
 
 mod action;
+mod baseline;
 mod discrete;
 mod duration;
+mod flow;
+mod index;
 mod matrix;
 mod pomdp;
 mod read;
@@ -21,10 +24,14 @@ mod tests;
 use std::path::Path;
 
 pub(crate) use action::Action;
+pub(crate) use baseline::{Baseline, Own};
 pub(crate) use discrete::Clusters;
 pub(crate) use duration::{Durations, Length};
+pub(crate) use flow::Flow;
+pub(crate) use index::{Index, Position};
 pub(crate) use matrix::Matrix;
 pub(crate) use pomdp::PlainPomdp;
+pub(crate) use read::{check_name, check_sensor_name};
 pub(crate) use sample::{Random, draw_index};
 pub(crate) use sensor::{Channel, Law, Pool, Sensor};
 
@@ -37,6 +44,7 @@ pub(crate) const ROW_SLACK: f64 = 0.001 + 1e-12;
 /// Size limits, checked before anything of that size is built.
 const MOST_STATES: usize = 20_000;
 const MOST_ACTIONS: usize = 256;
+pub(crate) const MOST_CHANNELS: usize = 256;
 const MOST_LABELS: usize = 4096;
 /// Probabilities in all transitions, or in all sensors.
 const MOST_ENTRIES: usize = 30_000_000;
@@ -68,6 +76,10 @@ pub struct Model {
     pub(crate) channels: Vec<Channel>,
     /// Stands in for all the sensors of numbers, if they are discretised together.
     pub(crate) clusters: Option<Clusters>,
+    /// Until this age, in time units, an asset's readings make its baseline.
+    pub(crate) baseline_age: Option<f64>,
+    /// The logarithm of the most that one observation can favour one state over another.
+    pub(crate) most_log_evidence: f64,
     pub(crate) actions: Vec<Action>,
     pub(crate) idle: usize,
     /// The parts of a system. The last one's state changes fastest in the list of states.
@@ -252,6 +264,19 @@ impl Model {
         improves && *transition != self.actions[self.idle].transition
     }
 
+    /// Whether an action leaves every asset as a new one.
+    pub(crate) fn renews(&self, action: usize) -> bool {
+        let is_start = |row: &[(usize, f64)]| {
+            row.iter().map(|&(to, p)| p.min(self.start[to])).sum::<f64>() > 1.0 - ROW_SLACK
+        };
+        action != self.idle && self.actions[action].transition.rows().all(is_start)
+    }
+
+    /// The rates of wear while nothing is done, if they are given.
+    pub(crate) fn flow(&self) -> Option<&Flow> {
+        self.actions[self.idle].flow.as_deref()
+    }
+
     /// Whether `value` could have come from `channel` in some state.
     pub(crate) fn admits(&self, channel: usize, value: f64) -> bool {
         let sensor = self.sensor_of(channel);
@@ -262,6 +287,16 @@ impl Model {
     /// How well each hidden state explains a value or `None` for each channel after `action`.
     /// As logarithms, up to a constant.
     pub(crate) fn log_likelihoods(&self, action: usize, values: &[Option<f64>]) -> Scratch {
+        self.log_likelihoods_for(Own::default(), action, values)
+    }
+
+    /// The same, for one asset and not for a typical one.
+    pub(crate) fn log_likelihoods_for(
+        &self,
+        own: Own<'_>,
+        action: usize,
+        values: &[Option<f64>],
+    ) -> Scratch {
         let mut logs = Scratch::from_elem(0.0, self.hidden.len());
         let clustered = self
             .clusters
@@ -270,7 +305,12 @@ impl Model {
         for sensor in
             self.sensors.iter().filter(|sensor| !clustered || sensor.law.labels().is_some())
         {
-            sensor.add_log_likelihoods(action, &values[sensor.channels.clone()], &mut logs);
+            sensor.add_log_likelihoods(own, action, &values[sensor.channels.clone()], &mut logs);
+        }
+        if self.most_log_evidence.is_finite() {
+            let least =
+                logs.iter().copied().fold(f64::NEG_INFINITY, f64::max) - self.most_log_evidence;
+            logs.iter_mut().for_each(|log| *log = log.max(least));
         }
         logs
     }
@@ -288,7 +328,6 @@ impl Model {
         self.actions[self.idle].expected_duration(&self.start)
     }
 
-    #[cfg(test)]
     pub(crate) fn parse(source: &str) -> Result<Self, FileError> {
         Node::parse(source)
             .and_then(|root| read::model(&root, "model"))

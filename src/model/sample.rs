@@ -38,9 +38,20 @@ impl Model {
         (next, action.durations.laws()[action.durations.index(state, next)].draw(random))
     }
 
-    /// What each channel shows in `state` after `action`. An announced state shows nothing.
+    /// What each channel of a typical asset shows in `state` after `action`. An announced state shows nothing.
     pub(crate) fn draw_reading(
         &self,
+        state: usize,
+        action: usize,
+        random: &mut Random,
+    ) -> Vec<Option<f64>> {
+        self.draw_reading_apart(0.0, state, action, random)
+    }
+
+    /// The same for an asset whose baselines lie `spreads` from the usual ones.
+    pub(crate) fn draw_reading_apart(
+        &self,
+        spreads: f64,
         state: usize,
         action: usize,
         random: &mut Random,
@@ -48,8 +59,13 @@ impl Model {
         let mut values = vec![None; self.channels.len()];
         if let Ok(hidden) = self.hidden.binary_search(&state) {
             for sensor in self.sensors.iter().filter(|sensor| sensor.reports_after(action)) {
+                let row = sensor.row(hidden);
                 sensor.law_after(action).draw(
-                    sensor.row(hidden),
+                    row,
+                    sensor
+                        .baseline
+                        .as_ref()
+                        .map_or(0.0, |own| spreads * own.spread * own.share[row]),
                     random,
                     &mut values[sensor.channels.clone()],
                 );
@@ -60,14 +76,15 @@ impl Model {
 }
 
 impl Law {
-    fn draw(&self, hidden: usize, random: &mut Random, values: &mut [Option<f64>]) {
+    fn draw(&self, hidden: usize, shift: f64, random: &mut Random, values: &mut [Option<f64>]) {
         let mut from_bell =
-            |bell: &Bell| bell.mean + bell.sd * random.sample::<f64, _>(StandardNormal);
+            |bell: &Bell| bell.mean + shift + bell.sd * random.sample::<f64, _>(StandardNormal);
         match self {
             Self::Gaussian(states) => values[0] = Some(from_bell(&states[hidden])),
             Self::LogNormal(states) => {
                 values[0] = Some(from_bell(&states[hidden]).clamp(-700.0, 700.0).exp())
             }
+            Self::Index(index, states) => index.draw(from_bell(&states[hidden]), random, values),
             Self::Beta(states) => {
                 let law = rand_distr::Beta::new(states[hidden].alpha, states[hidden].beta);
                 values[0] =

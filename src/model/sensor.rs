@@ -6,7 +6,7 @@ use nalgebra::{DMatrix, DVector};
 use statrs::distribution::{ContinuousCDF, Normal};
 use statrs::function::beta::{beta_reg, ln_beta};
 
-use super::Scratch;
+use super::{Baseline, Index, Own, Position, Scratch};
 
 /// A beta density may be infinite at 0 and 1, so those readings are moved this far inside.
 const EDGE: f64 = 1e-12;
@@ -23,6 +23,7 @@ pub(crate) struct Sensor {
     /// For each hidden state, which of the law's distributions it has. Empty if each has its own.
     pub(crate) rows: Vec<usize>,
     pub(crate) bins: Option<Bins>,
+    pub(crate) baseline: Option<Baseline>,
 }
 
 /// A sensor of one number that says only between which edges it is.
@@ -57,7 +58,15 @@ impl Bins {
 
 impl Sensor {
     pub(super) fn new(channels: Range<usize>, law: Law) -> Self {
-        Self { channels, law, after: None, by_action: Vec::new(), rows: Vec::new(), bins: None }
+        Self {
+            channels,
+            law,
+            after: None,
+            by_action: Vec::new(),
+            rows: Vec::new(),
+            bins: None,
+            baseline: None,
+        }
     }
 
     pub(crate) fn law_after(&self, action: usize) -> &Law {
@@ -76,21 +85,38 @@ impl Sensor {
     /// Adds to each hidden state's entry of `logs` how well it explains this sensor's `values`.
     pub(super) fn add_log_likelihoods(
         &self,
+        own: Own<'_>,
         action: usize,
         values: &[Option<f64>],
         logs: &mut [f64],
     ) {
-        let add = |logs: &mut [f64]| match (&self.bins, values) {
-            (Some(bins), &[Some(x)]) => {
+        let add = |logs: &mut [f64]| match (
+            &self.bins,
+            values,
+            self.baseline.as_ref().zip(own.healthy),
+        ) {
+            (_, _, Some((baseline, healthy))) => {
+                let offset = baseline.offset(self.law.position(&healthy[self.channels.clone()]));
+                let Some(x) = self.law.position(values) else { return };
+                for ((log, bell), share) in
+                    logs.iter_mut().zip(self.law.bells()).zip(&baseline.share)
+                {
+                    *log += bell.log_density_at(Position {
+                        value: x.value - share * offset.value,
+                        doubt: x.doubt + share * share * offset.doubt,
+                    });
+                }
+            }
+            (Some(bins), &[Some(x)], _) => {
                 let bin = &bins.probabilities[bins.edges.partition_point(|&edge| edge < x)];
                 logs.iter_mut().zip(bin).for_each(|(log, p)| *log += p.ln());
             }
             _ => self.law_after(action).add_log_likelihoods(values, logs),
         };
         let Some(last_row) = self.rows.last() else { return add(logs) };
-        let mut own = Scratch::from_elem(0.0, last_row + 1);
-        add(&mut own);
-        logs.iter_mut().zip(&self.rows).for_each(|(log, &row)| *log += own[row]);
+        let mut by_row = Scratch::from_elem(0.0, last_row + 1);
+        add(&mut by_row);
+        logs.iter_mut().zip(&self.rows).for_each(|(log, &row)| *log += by_row[row]);
     }
     pub(crate) fn reports_after(&self, action: usize) -> bool {
         self.after.as_ref().is_none_or(|actions| actions.contains(&action))
@@ -129,6 +155,7 @@ pub(crate) enum Law {
     Beta(Vec<Beta>),
     Categorical { labels: Vec<String>, probabilities: Vec<Vec<f64>> },
     Correlated(Vec<Cloud>),
+    Index(Box<Index>, Vec<Bell>),
 }
 
 /// A Gaussian with its logarithm precomputed, since every reading needs it.
@@ -146,6 +173,13 @@ impl Bell {
 
     fn log_density(&self, x: f64) -> f64 {
         -0.5 * ((x - self.mean) / self.sd).powi(2) - self.log_sd
+    }
+
+    fn log_density_at(&self, Position { value, doubt }: Position) -> f64 {
+        if doubt == 0.0 {
+            return self.log_density(value);
+        }
+        Self::new(self.mean, (self.sd * self.sd + doubt).sqrt()).log_density(value)
     }
 }
 
@@ -215,6 +249,23 @@ impl Law {
         if let Self::Categorical { labels, .. } = self { Some(labels) } else { None }
     }
 
+    /// Each state's Gaussian, if that is what the law is on some axis.
+    pub(super) fn bells(&self) -> &[Bell] {
+        match self {
+            Self::Gaussian(bells) | Self::LogNormal(bells) | Self::Index(_, bells) => bells,
+            _ => &[],
+        }
+    }
+
+    /// Where `values` lie on the axis of `bells`.
+    fn position(&self, values: &[Option<f64>]) -> Option<Position> {
+        match self {
+            Self::Index(index, _) => index.position(values),
+            Self::LogNormal(_) => Some(Position { value: values[0]?.ln(), doubt: 0.0 }),
+            _ => Some(Position { value: values[0]?, doubt: 0.0 }),
+        }
+    }
+
     /// Adds to each hidden state's entry of `logs` how well it explains `values`, up to a constant.
     /// The values must have passed `can_give`.
     fn add_log_likelihoods(&self, values: &[Option<f64>], logs: &mut [f64]) {
@@ -239,6 +290,11 @@ impl Law {
                 add(logs, probabilities, |row| row[x as usize].ln())
             }
             Self::Correlated(states) => add(logs, states, |cloud| cloud.log_density(values)),
+            Self::Index(index, states) => {
+                if let Some(position) = index.position(values) {
+                    add(logs, states, |bell| bell.log_density_at(position));
+                }
+            }
         }
     }
 
@@ -258,13 +314,16 @@ impl Law {
             Self::Correlated(states) => states.iter().any(|s| {
                 ((x - s.mean[offset]).powi(2) / s.covariance[(offset, offset)]).is_finite()
             }),
+            Self::Index(index, _) => {
+                (index.offset(offset, x) * index.weights[offset]).abs() < 1e100
+            }
         }
     }
 
     /// For a sensor of one number: an interval that holds all its mass, on the axis that `cumulative` uses.
     pub(crate) fn span(&self) -> Option<(f64, f64)> {
         match self {
-            Self::Gaussian(states) | Self::LogNormal(states) => states
+            Self::Gaussian(states) | Self::LogNormal(states) | Self::Index(_, states) => states
                 .iter()
                 .map(|bell| (bell.mean - 9.0 * bell.sd, bell.mean + 9.0 * bell.sd))
                 .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))),
@@ -276,7 +335,7 @@ impl Law {
     /// Each hidden state's distribution function at a point of `span`.
     pub(crate) fn cumulative(&self, x: f64) -> Vec<f64> {
         match self {
-            Self::Gaussian(states) | Self::LogNormal(states) => states
+            Self::Gaussian(states) | Self::LogNormal(states) | Self::Index(_, states) => states
                 .iter()
                 .map(|bell| Normal::standard().cdf((x - bell.mean) / bell.sd))
                 .collect(),

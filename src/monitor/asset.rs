@@ -6,7 +6,8 @@ use super::instant::Verdicts;
 use super::placing::Anchor;
 use super::record::Record;
 use super::timeline::{Cursor, Moment, Timeline};
-use super::{Monitor, Now, Receipt, Resolution, Source};
+use super::{FirstSeen, Monitor, Now, Receipt, Resolution, Source};
+use crate::belief::Belief;
 use crate::ingest::{Body, Event, Message, Reading};
 use crate::model::Epoch;
 use crate::time::{Span, Stamp};
@@ -221,7 +222,7 @@ impl Asset {
         let mut receipt = Receipt::default();
         self.record.alerts.resolve(|_| true, Resolution::NewLife, at, &mut receipt.alerts);
         let fresh =
-            Timeline::new(monitor.model(), &crate::belief::Belief::new_asset(monitor.model()));
+            Timeline::new(monitor.model(), &Belief::new_asset(monitor.model()), FirstSeen::Start);
         self.record.settled = Timeline { readings: self.current.readings, ..fresh };
         self.record.instants.clear();
         self.record.replay(monitor, &mut self.current, 0);
@@ -274,11 +275,18 @@ impl Asset {
     fn look(&mut self, monitor: &Monitor, watched: Span) -> (bool, Option<Stamp>) {
         let (model, clock) = (monitor.model(), self.clock(watched));
         let by_clock = model.epoch == Epoch::Clock && self.current.has_started();
+        let by_rates = self.current.wears_between_readings(model) && !self.current.is_paused();
         let mut provisional;
         let mut line = &self.current;
-        if by_clock && line.epoch.end <= clock {
+        if (by_clock || by_rates) && line.epoch.end <= clock {
             provisional = line.clone();
-            Cursor::new(monitor, &mut provisional).reach(clock, true);
+            let mut cursor = Cursor::new(monitor, &mut provisional);
+            if by_clock {
+                cursor.reach(clock, true);
+            } else {
+                let (start, length) = (line.epoch.start, line.epoch.end - line.epoch.start);
+                cursor.wear_until(start + length.repeated((clock - start).count_of(length)));
+            }
             line = &provisional;
         }
         let belief = line.belief.probabilities();
@@ -295,7 +303,7 @@ impl Asset {
         self.view.open_epoch = (line.has_started() && ticks).then_some((line.epoch.end, pending));
         (
             changed,
-            (by_clock && ticks)
+            (by_clock && ticks || by_rates)
                 .then_some(line.epoch.end)
                 .into_iter()
                 .chain(next_step.flatten())

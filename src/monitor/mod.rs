@@ -8,6 +8,7 @@ mod asset;
 mod carried;
 mod health;
 mod instant;
+mod memory;
 mod outlook;
 mod placing;
 mod pooled;
@@ -88,6 +89,7 @@ pub(crate) struct Monitor {
     pub(crate) fleet: String,
     pub(crate) policy: Policy,
     first_belief: Belief,
+    first_seen: FirstSeen,
     resolve_after: Span,
     silence: Silence,
     life: Option<LifeTable>,
@@ -149,6 +151,7 @@ impl Monitor {
                 FirstSeen::Start => Belief::new_asset(model),
                 FirstSeen::Unknown => Belief::in_service(model),
             },
+            first_seen: settings.first_seen,
             resolve_after: settings.resolve_after.unwrap_or_else(default_hold),
             silence: Silence::new(),
             life: LifeTable::new(

@@ -31,6 +31,17 @@ impl Pooled {
         };
     }
 
+    /// Counts each value of `other` once in a plain mean.
+    pub(super) fn average_in(&mut self, other: &Self) {
+        self.0.resize(self.0.len().max(other.0.len()), (0.0, 0.0));
+        for ((mean, count), &(value, weight)) in self.0.iter_mut().zip(&other.0) {
+            if weight > 0.0 {
+                *count += 1.0;
+                *mean += (value - *mean) / *count;
+            }
+        }
+    }
+
     pub(super) fn has(&self, channel: usize) -> bool {
         self.0.get(channel).is_some_and(|&(_, weight)| weight > 0.0)
     }

@@ -44,7 +44,7 @@ pub(super) struct Record {
 impl Record {
     pub(super) fn new(monitor: &Monitor) -> Self {
         Self {
-            settled: Timeline::new(monitor.model(), &monitor.first_belief),
+            settled: Timeline::new(monitor.model(), &monitor.first_belief, monitor.first_seen),
             instants: SmallVec::new(),
             marks: SmallVec::from_elem(Stamp::NEVER, monitor.model().channels.len()),
             events: Vec::new(),

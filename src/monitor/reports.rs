@@ -1,11 +1,15 @@
 //! What people report, on a timeline: actions, their ends and findings, states and ages.
 
 use super::Notice;
+use super::memory::Memory;
 use super::timeline::{Cursor, Moment, Timeline};
 use crate::belief::{Belief, Elapsed, Fit};
 use crate::ingest::{Event, Reason};
 use crate::model::Epoch;
 use crate::time::Stamp;
+
+/// A state that fewer new assets are in shows that an asset is not as new.
+const LEAST_START: f64 = 0.01;
 
 impl Cursor<'_> {
     /// Applies an inspection's finding. It describes the state that the action leaves, so that transition comes first.
@@ -63,6 +67,9 @@ impl Cursor<'_> {
                 self.line.now = self.line.now.max(moment.at);
                 self.line.belief = self.line.belief.knowing(model, state);
                 self.settle();
+                if model.start[state] < LEAST_START {
+                    self.line.memory.doubt();
+                }
                 self.line.pooled.clear();
                 self.line.reported = None;
                 self.open(model.idle, false, self.line.now);
@@ -79,6 +86,8 @@ impl Cursor<'_> {
                 // A reading taken at this very moment is still evidence.
                 let keeps_reading = self.line.now == moment.at;
                 self.reach(moment.at, true);
+                self.wear_until(self.line.now);
+                self.line.memory = Memory::aged(model, age);
                 let repairs = model.repairs_in(&self.line.belief.probabilities());
                 self.line.base = Belief::aged(model, &self.monitor.silence, age);
                 self.line.base.recount(model, repairs);
@@ -122,6 +131,7 @@ impl Cursor<'_> {
     fn begin(&mut self, moment: Moment, action: usize) {
         let model = self.model();
         self.reach(moment.at, true);
+        self.wear_until(self.line.now);
         let (now, cut) = (self.line.now, self.line.epoch);
         match model.epoch {
             // Work that was reported was done, however soon the next report follows. Only wear is prorated.

@@ -15,6 +15,8 @@ use crate::model::{Model, Random};
 
 /// A further draw falls outside the range of this many about once in a thousand times.
 const DRAWS: usize = 2000;
+/// Assets this far from the usual baseline are still usual.
+const BASELINE_SPREADS: [f64; 2] = [-3.0, 3.0];
 /// States that together are less likely than this do not make a value expected.
 const NEGLIGIBLE: f64 = 1e-3;
 /// Surprises among the last eight observations that begin a mismatch, and that end it.
@@ -52,8 +54,9 @@ fn usual_in(model: &Model, state: usize) -> Vec<Usual> {
     };
     let mut ranges: Vec<Usual> = (0..model.channels.len()).map(nothing).collect();
     let mut random = Random::seed_from_u64(state as u64);
-    for _ in 0..DRAWS {
-        for drawn in ranges.iter_mut().zip(model.draw_reading(state, model.idle, &mut random)) {
+    for spreads in BASELINE_SPREADS.into_iter().cycle().take(DRAWS) {
+        let reading = model.draw_reading_apart(spreads, state, model.idle, &mut random);
+        for drawn in ranges.iter_mut().zip(reading) {
             match drawn {
                 (Usual::Between(least, most), Some(x)) => {
                     (*least, *most) = (least.min(x), most.max(x))

@@ -5,13 +5,14 @@
 use serde::{Deserialize, Serialize};
 
 use super::carried::Carried;
+use super::memory::Memory;
 use super::pooled::Pooled;
 use super::running::RunState;
 use super::surprise::Surprises;
-use super::{Monitor, Notice};
+use super::{FirstSeen, Monitor, Notice};
 use crate::belief::{Belief, Elapsed, Fit};
 use crate::ingest::Reason;
-use crate::model::{Epoch, Model};
+use crate::model::{Epoch, Model, Own};
 use crate::time::{Span, Stamp};
 
 /// Idle epochs whose length depends on the belief are walked this far; after that the length is held.
@@ -58,6 +59,9 @@ pub(super) struct Timeline {
     pub(super) run: RunState,
     pub(super) carried: Carried,
     pub(super) surprises: Surprises,
+    /// Stored after the record.
+    #[serde(skip)]
+    pub(super) memory: Memory,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -82,7 +86,7 @@ pub(super) struct Cursor<'a> {
 }
 
 impl Timeline {
-    pub(super) fn new(model: &Model, belief: &Belief) -> Self {
+    pub(super) fn new(model: &Model, belief: &Belief, first_seen: FirstSeen) -> Self {
         let never = Stamp::NEVER;
         Self {
             now: never,
@@ -110,6 +114,10 @@ impl Timeline {
             run: RunState::default(),
             carried: Carried::default(),
             surprises: Surprises::default(),
+            memory: match first_seen {
+                FirstSeen::Start => Memory::aged(model, 0.0),
+                FirstSeen::Unknown => Memory::default(),
+            },
         }
     }
 
@@ -133,6 +141,16 @@ impl Timeline {
                 .any(|&(to, _)| !model.announced[to]);
             !(self.epoch.reported && !self.epoch.spent && leaves)
         })
+    }
+
+    /// Whether time wears the asset while it waits for the reading that will end its epoch.
+    pub(super) fn wears_between_readings(&self, model: &Model) -> bool {
+        model.epoch == Epoch::Reading
+            && model.flow().is_some()
+            && self.has_started()
+            && self.epoch.action == model.idle
+            && !self.epoch.spent
+            && !self.is_held(model)
     }
 
     /// Moves everything in time, when the asset turns out to run on another clock than the one it was lent.
@@ -201,6 +219,7 @@ impl<'a> Cursor<'a> {
             self.settle();
         }
         let skipped = (end - start).repeated(epochs);
+        self.line.memory.pass(self.monitor.model(), skipped.ratio_to(self.model().time_unit));
         (self.line.epoch.start, self.line.epoch.end) = (start + skipped, end + skipped);
     }
 
@@ -290,6 +309,18 @@ impl<'a> Cursor<'a> {
         fit
     }
 
+    /// Applies the wear that time has caused since the last reading, and opens an epoch at `at`.
+    pub(super) fn wear_until(&mut self, at: Stamp) {
+        let model = self.model();
+        if self.line.wears_between_readings(model) && at > self.line.epoch.start {
+            let time = (at - self.line.epoch.start).ratio_to(model.time_unit);
+            self.line.belief.wear(model, time);
+            self.settle();
+            self.line.memory.pass(model, time);
+            self.open(model.idle, false, at);
+        }
+    }
+
     /// Applies the open epoch's transition and weighs what it pooled.
     pub(super) fn close(&mut self, elapsed: Elapsed) {
         let fit = self.spend(elapsed);
@@ -310,15 +341,35 @@ impl<'a> Cursor<'a> {
         let fit = self.line.belief.advance(self.model(), self.line.epoch.action, elapsed);
         self.line.after = self.line.epoch.action;
         self.settle();
+        self.age(elapsed);
         if fit == Fit::Impossible {
             self.notice = Some(Notice::DurationImpossible);
         }
         fit
     }
 
+    /// Tells the asset's memory that the open epoch's transition has been applied.
+    fn age(&mut self, elapsed: Elapsed) {
+        let (model, action) = (self.model(), self.line.epoch.action);
+        let whole = model.actions[action].mean_duration[0];
+        if model.baseline_age.is_some() && model.renews(action) {
+            self.line.memory = Memory::aged(model, 0.0);
+            return;
+        }
+        self.line.memory.pass(
+            model,
+            match elapsed {
+                Elapsed::Took(time) if model.actions[action].flow.is_some() => time,
+                Elapsed::Share(share) => share * whole,
+                _ => whole,
+            },
+        );
+    }
+
     /// Makes `belief` the new base.
     pub(super) fn settle(&mut self) {
         self.line.surprises.judge(self.monitor, &self.line.base, &self.line.seen);
+        self.line.memory.learn(&self.line.seen);
         self.line.base.clone_from(&self.line.belief);
         self.line.seen.clear();
     }
@@ -333,7 +384,10 @@ impl<'a> Cursor<'a> {
         self.line.belief.clone_from(&self.line.base);
         if !self.line.seen.is_empty() {
             let observation = self.observation();
-            match self.line.belief.weigh(model, self.line.after, &observation) {
+            let healthy =
+                model.baseline_age.map(|_| self.line.memory.baseline(model, &self.line.seen));
+            let own = Own { healthy: healthy.as_deref() };
+            match self.line.belief.weigh_for(model, own, self.line.after, &observation) {
                 Fit::Ordinary => {}
                 Fit::RuledOut => self.notice = Some(Notice::RuledOut),
                 Fit::Impossible => self.notice = Some(Notice::Contradictory),

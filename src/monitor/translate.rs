@@ -4,6 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::memory::Memory;
 use super::pooled::Pooled;
 use super::record::Record;
 use super::surprise::Surprises;
@@ -16,6 +17,8 @@ use crate::time::{Span, Stamp};
 
 /// The first byte of a stored asset. Any change to `Record`, or to a type within it, needs a new one.
 const RECORD_VERSION: u8 = 1;
+/// The same record, followed by the settled timeline's memory. Only an asset that remembers something is stored so.
+const WITH_MEMORY: u8 = 2;
 
 /// The names behind a record's positions.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -118,6 +121,7 @@ impl Layout {
         let line: &mut Timeline = &mut record.settled;
         (line.seen, line.pooled) =
             (self.pooled(model, &line.seen), self.pooled(model, &line.pooled));
+        line.memory.healthy = self.pooled(model, &line.memory.healthy);
         line.found =
             line.found.iter().filter_map(|&channel| self.channel(model, channel)).collect();
         line.unclaimed = line
@@ -203,8 +207,13 @@ impl Layout {
 
 impl Asset {
     pub(crate) fn to_bytes(&self) -> Vec<u8> {
-        postcard::to_extend(&self.record, vec![RECORD_VERSION])
-            .expect("a record holds only numbers and lists")
+        let memory = &self.record.settled.memory;
+        let bytes = if *memory == Memory::default() {
+            postcard::to_extend(&self.record, vec![RECORD_VERSION])
+        } else {
+            postcard::to_extend(&(&self.record, memory), vec![WITH_MEMORY])
+        };
+        bytes.expect("a record holds only numbers and lists")
     }
 
     /// Reads a stored asset. `written_under` is its layout, if that is not the monitor's.
@@ -217,6 +226,12 @@ impl Asset {
         let mut record: Record = match bytes.split_first() {
             Some((&RECORD_VERSION, rest)) => {
                 postcard::from_bytes(rest).map_err(|error| error.to_string())?
+            }
+            Some((&WITH_MEMORY, rest)) => {
+                let (mut record, memory): (Record, _) =
+                    postcard::from_bytes(rest).map_err(|error| error.to_string())?;
+                record.settled.memory = memory;
+                record
             }
             other => {
                 return Err(format!(

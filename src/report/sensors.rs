@@ -84,14 +84,13 @@ fn chart(model: &Model, channel: usize, states: &[usize]) -> String {
     let draws: Vec<Vec<f64>> = states.iter().map(draws).collect();
     let low = draws.iter().map(|values| values[DRAWS / 1000]).fold(f64::INFINITY, f64::min);
     let high = draws.iter().map(|values| values[DRAWS - DRAWS / 500]).fold(low, f64::max);
+    let is_joint = matches!(law, Law::Correlated(_) | Law::Index(..));
     let below = |index: usize, x: f64| match law {
-        Law::Correlated(_) => {
-            draws[index].partition_point(|&value| value < x) as f64 / DRAWS as f64
-        }
+        _ if is_joint => draws[index].partition_point(|&value| value < x) as f64 / DRAWS as f64,
         Law::LogNormal(_) => law.cumulative(x.ln())[row(states[index])],
         _ => law.cumulative(x)[row(states[index])],
     };
-    let bins = if matches!(law, Law::Correlated(_)) { BINS / 3 } else { BINS };
+    let bins = if is_joint { BINS / 3 } else { BINS };
     let edge = |bin: usize| (low + (high - low) * bin as f64 / bins as f64).min(high);
     let density = |index: usize| {
         let point = |bin| {

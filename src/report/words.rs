@@ -59,6 +59,11 @@ pub(crate) fn listed(names: &[String], joint: &str) -> String {
     }
 }
 
+/// "1 life" or "3 lives".
+pub(crate) fn counted(count: usize, one: &str, many: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { many })
+}
+
 /// A model's time unit, by name.
 pub(crate) struct Units {
     /// Such as "day", or "6 hours".

@@ -57,7 +57,7 @@ impl Sensing {
         let continuous: usize = sensors
             .iter()
             .filter(|s| is_numeric(s) && s.bins.is_none())
-            .map(|s| s.channels.len())
+            .map(|s| if s.law.span().is_some() { 1 } else { s.channels.len() })
             .sum();
         let cells = if continuous > 1
             || sensors.iter().any(|sensor| matches!(sensor.law, Law::Correlated(_)))

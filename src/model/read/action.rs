@@ -3,12 +3,15 @@
 use statrs::distribution::{Gamma, Weibull};
 
 use super::fields::{bounded_list, name, one_or_each, probabilities};
+use super::transition::{flow, transition};
 use crate::file::{Fault, Node, Table};
 use crate::model::{Action, Durations, Length, Matrix, stages};
 
 const KEYS: &[&str] = &[
     "name",
     "transition",
+    "rates",
+    "floor",
     "stages",
     "duration",
     "reward",
@@ -22,7 +25,11 @@ pub(super) const REPAIR_KEYS: &[&str] = &["repairs", "min_repairs", "max_repairs
 const MOST_STAGES: usize = 64;
 const MOST_LISTED_DURATIONS: usize = 1000;
 
-pub(super) fn action(node: &Node, states: &[String], earlier: &[Action]) -> Result<Action, Fault> {
+pub(super) fn action(
+    node: &Node,
+    (states, start): (&[String], &[f64]),
+    earlier: &[Action],
+) -> Result<Action, Fault> {
     let table = node.table(&[KEYS, REPAIR_KEYS].concat())?;
     let name_node = table.require("name", "\"replace\"")?;
     let name = name(name_node)?;
@@ -36,20 +43,32 @@ pub(super) fn action(node: &Node, states: &[String], earlier: &[Action]) -> Resu
         );
     }
 
-    let given = table
-        .either("transition", "stages")?
-        .map_or_else(|| table.require("transition", "[[0.9, 0.1], [0, 1]]"), Ok)?;
-    let (transition, durations) = if given.key() == "stages" {
-        from_stages(given, table.get("duration"), states.len())?
-    } else {
-        let transition = matrix(
-            transitions_by_count(given).map_or(given, |matrices| &matrices[0]),
-            &name,
-            states,
-        )?;
-        (transition, table.optional("duration", |node| durations(node, states.len()))?)
+    table.either("rates", "stages")?;
+    table.either("floor", "stages")?;
+    let given = table.either("transition", "stages")?;
+    let read = |node: &Node| {
+        let first = transitions_by_count(node).map_or(node, |matrices| &matrices[0]);
+        transition(table, first, &name, (states, start))
     };
-    let mut action = Action::new(name, transition, durations);
+    let durations = || table.optional("duration", |node| durations(node, states.len()));
+    let mut action = match (given, table.get("rates")) {
+        (Some(stages), _) if stages.key() == "stages" => {
+            let (transition, durations) = from_stages(stages, table.get("duration"), states.len())?;
+            Action::new(name, transition, durations)
+        }
+        (once, Some(rates)) => {
+            let durations = durations()?.unwrap_or_else(|| Durations::same(Length::fixed(1.0)));
+            let once = once.map(read).transpose()?;
+            let (flow, whole) = flow(table, rates, states, once.as_ref(), &durations)?;
+            let mut action = Action::new(name, whole, Some(durations));
+            action.flow = Some(Box::new(flow));
+            action
+        }
+        (_, None) => {
+            let transition = read(table.require("transition", "[[0.9, 0.1], [0, 1]]")?)?;
+            Action::new(name, transition, durations()?)
+        }
+    };
     action.reward = rewards(table, "reward", "cost", states.len())?;
     action.reward_rate = rewards(table, "reward_rate", "cost_rate", states.len())?;
     action.alert = table.optional("alert", Node::flag)?.unwrap_or(true);
@@ -67,22 +86,6 @@ pub(super) fn action(node: &Node, states: &[String], earlier: &[Action]) -> Resu
 /// The matrices of a `transition` that has one for each count of repairs.
 pub(super) fn transitions_by_count(node: &Node) -> Option<&[Node]> {
     node.as_list().filter(|_| node.depth() > 2)
-}
-
-pub(super) fn matrix(node: &Node, action: &str, states: &[String]) -> Result<Matrix, Fault> {
-    let row = |(index, row): (usize, &Node)| {
-        let label =
-            format!("row {} (from `{}`) of the transition of `{action}`", index + 1, states[index]);
-        probabilities(row, states.len(), "state", &label)
-    };
-    Ok(Matrix::from_dense(
-        &node
-            .list_of(states.len(), "state")?
-            .iter()
-            .enumerate()
-            .map(row)
-            .collect::<Result<Vec<_>, _>>()?,
-    ))
 }
 
 fn from_stages(

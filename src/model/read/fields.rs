@@ -14,18 +14,23 @@ pub(super) fn bounded_list(node: &Node, most: usize) -> Result<&[Node], Fault> {
     }
 }
 
+fn name_rule() -> String {
+    format!("a name of 1 to {MOST_NAME_BYTES} bytes, on one line, with no space at its ends")
+}
+
+/// The error completes a sentence about whatever has the name.
+pub(crate) fn check_name(text: &str) -> Result<(), String> {
+    let is_plain = text.trim() == text && !text.contains(char::is_control);
+    if is_plain && (1..=MOST_NAME_BYTES).contains(&text.len()) {
+        Ok(())
+    } else {
+        Err(format!("needs {}", name_rule()))
+    }
+}
+
 pub(super) fn name(node: &Node) -> Result<String, Fault> {
     let text = node.text()?;
-    if text.is_empty()
-        || text.len() > MOST_NAME_BYTES
-        || text.trim() != text
-        || text.contains(char::is_control)
-    {
-        return Err(node.mismatch(&format!(
-            "a name of 1 to {MOST_NAME_BYTES} bytes, on one line, with no space at its ends"
-        )));
-    }
-    Ok(text.to_owned())
+    check_name(text).map(|()| text.to_owned()).map_err(|_| node.mismatch(&name_rule()))
 }
 
 /// A list of distinct names.

@@ -5,9 +5,13 @@ mod fields;
 mod objective;
 mod repairs;
 mod sensor;
+mod several;
 mod system;
+mod transition;
 
+pub(crate) use fields::check_name;
 use fields::{bounded_list, name, names, probabilities, subset};
+pub(crate) use sensor::check_sensor_name;
 use sha2::{Digest, Sha256};
 
 use super::{
@@ -17,7 +21,16 @@ use crate::file::{Fault, Node, Table, hex};
 use crate::time::Span;
 
 const FORMAT: usize = 1;
-const COMMON_KEYS: &[&str] = &["format", "name", "time_unit", "epoch", "objective", "clusters"];
+const COMMON_KEYS: &[&str] = &[
+    "format",
+    "name",
+    "time_unit",
+    "epoch",
+    "objective",
+    "clusters",
+    "baseline_age",
+    "max_evidence",
+];
 /// These describe one thing that wears: a whole asset, or a component of a system.
 const MACHINE_KEYS: &[&str] = &["states", "start", "failure", "idle", "sensors", "actions"];
 
@@ -84,6 +97,10 @@ pub(super) fn model(root: &Node, default_name: &str) -> Result<Model, Fault> {
         objective: Some(objective::objective(file, &actions, idle)?),
         hidden: (0..start.len()).filter(|&state| !announced[state]).collect(),
         clusters: None,
+        baseline_age: baseline_age(file, &sensors)?,
+        most_log_evidence: file
+            .optional("max_evidence", |node| node.number_where("10 or more", |odds| odds >= 10.0))?
+            .map_or(f64::INFINITY, f64::ln),
         states,
         start,
         failure,
@@ -110,14 +127,16 @@ fn machine(table: Table<'_>) -> Result<Machine, Fault> {
     if let (Some(node), true) = (table.get("announced"), hidden.is_empty()) {
         return Err(node.fault("every state is announced; leave at least one hidden"));
     }
-    let start = table.optional("start", |node| start(node, &announced))?;
+    let start = table
+        .optional("start", |node| start(node, &announced))?
+        .unwrap_or_else(|| states.iter().map(|state| f64::from(state == hidden[0])).collect());
 
     let listed = table
         .get("actions")
         .ok_or_else(|| table.fault("there are no actions; add an [[actions]] table"))?;
     let mut actions = Vec::new();
     for node in bounded_list(listed, MOST_ACTIONS)? {
-        actions.push(action::action(node, &states, &actions)?);
+        actions.push(action::action(node, (&states, &start), &actions)?);
     }
     let action_names: Vec<&str> = actions.iter().map(|action| action.name.as_str()).collect();
     let idle_node = table.require("idle", &format!("\"{}\"", action_names[0]))?;
@@ -126,10 +145,18 @@ fn machine(table: Table<'_>) -> Result<Machine, Fault> {
         return Err(idle_node
             .fault("the idle action must take time in every state; give it a duration above 0"));
     }
+    // A component's and a repair count's matrices are built from `transition` alone.
+    let is_plain = table.get("time_unit").is_some() && table.get("repairs").is_none();
+    if let Some(stray) =
+        (0..actions.len()).find(|&a| actions[a].flow.is_some() && !(a == idle && is_plain))
+    {
+        return Err(listed.list()?[stray].fault(
+            "`rates` serves only the idle action of a model without [repairs] or components; give a `transition`",
+        ));
+    }
     let (sensors, channels) = sensor::sensors(table.get("sensors"), &hidden, &action_names, idle)?;
     Ok(Machine {
-        start: start
-            .unwrap_or_else(|| states.iter().map(|state| f64::from(state == hidden[0])).collect()),
+        start,
         failure: subset(table.get("failure"), &states)?,
         states,
         announced,
@@ -175,6 +202,15 @@ fn start(node: &Node, announced: &[bool]) -> Result<Vec<f64>, Fault> {
     Ok(start)
 }
 
+fn baseline_age(file: Table<'_>, sensors: &[Sensor]) -> Result<Option<f64>, Fault> {
+    if sensors.iter().any(|sensor| sensor.baseline.is_some()) {
+        return file.require("baseline_age", "20")?.positive().map(Some);
+    }
+    file.optional("baseline_age", |node| {
+        Err(node.fault("no sensor has a `baseline`; remove `baseline_age`"))
+    })
+}
+
 fn clusters(node: &Node, model: &Model) -> Result<Clusters, Fault> {
     let count = node.count(2, 256)?;
     let numeric: Vec<&Sensor> =
@@ -182,9 +218,11 @@ fn clusters(node: &Node, model: &Model) -> Result<Clusters, Fault> {
     let first = numeric
         .first()
         .ok_or_else(|| node.fault("`clusters` needs a sensor of numbers; remove it"))?;
-    if numeric.iter().any(|sensor| sensor.after != first.after || sensor.bins.is_some()) {
+    if numeric.iter().any(|sensor| {
+        sensor.after != first.after || sensor.bins.is_some() || sensor.baseline.is_some()
+    }) {
         return Err(node.fault(
-            "`clusters` pools all sensors of numbers, so they need the same `after` and no `bins`",
+            "`clusters` pools all sensors of numbers, so they need the same `after` and no `bins` or `baseline`",
         ));
     }
     Ok(Clusters::new(model, first.after.as_ref().map_or(model.idle, |after| after[0]), count))

@@ -1,7 +1,8 @@
 //! The `[repairs]` table: a count of repairs that speeds up wear and limits what may be done (Fan et al.).
 
 use super::Machine;
-use super::action::{REPAIR_KEYS, matrix, transitions_by_count};
+use super::action::{REPAIR_KEYS, transitions_by_count};
+use super::transition::matrix;
 use crate::file::{Fault, Node, Table};
 use crate::model::{Action, MOST_STATES, Matrix};
 

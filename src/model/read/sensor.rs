@@ -2,27 +2,36 @@
 
 use std::ops::RangeInclusive;
 
-use nalgebra::{DMatrix, DVector};
-
 use super::fields::{bounded_list, name, names, one_or_each, probabilities};
+use super::several::{correlated, index};
 use crate::file::{Fault, Node, Table};
-use crate::model::sensor::{Bell, Beta, Bins, Cloud};
-use crate::model::{Channel, Law, MOST_LABELS, Pool, Sensor};
+use crate::model::sensor::{Bell, Beta, Bins};
+use crate::model::{Baseline, Channel, Law, MOST_CHANNELS, MOST_LABELS, Pool, Sensor};
 
-const MOST_CHANNELS: usize = 256;
 /// Payloads and history files use these for something else.
 const RESERVED: [&str; 3] = ["time", "asset", "event"];
-const EACH_STATE: &str = "state that is not announced";
+pub(super) const EACH_STATE: &str = "state that is not announced";
 
 const COMMON_KEYS: &[&str] = &["kind", "after", "pool"];
-const GAUSSIAN_KEYS: &[&str] = &["name", "mean", "sd", "valid", "bins"];
+const GAUSSIAN_KEYS: &[&str] = &["name", "mean", "sd", "valid", "bins", "baseline"];
+const INDEX_KEYS: &[&str] =
+    &["names", "log", "healthy", "worn", "scatter", "mean", "sd", "valid", "baseline"];
 const CORRELATED_KEYS: &[&str] = &["names", "mean", "covariance", "valid"];
-const LOGNORMAL_KEYS: &[&str] = &["name", "log_mean", "log_sd", "valid", "bins"];
+const LOGNORMAL_KEYS: &[&str] = &["name", "log_mean", "log_sd", "valid", "bins", "baseline"];
 const BETA_KEYS: &[&str] = &["name", "alpha", "beta", "valid", "bins"];
 const CATEGORICAL_KEYS: &[&str] = &["name", "labels", "probabilities"];
 
 /// Reads a sensor's distributions, given the names of the hidden states.
 type ReadLaw = fn(Table<'_>, &[&str]) -> Result<Law, Fault>;
+
+/// As `check_name`.
+pub(crate) fn check_sensor_name(name: &str) -> Result<(), String> {
+    if RESERVED.contains(&name) {
+        Err("has a name that no sensor can have".to_owned())
+    } else {
+        super::check_name(name)
+    }
+}
 
 pub(super) fn sensors(
     listed: Option<&Node>,
@@ -67,7 +76,10 @@ pub(super) fn sensors(
                 .collect()
         })?;
         let bins = table.optional("bins", |node| Ok(Bins::new(&law, edges(node)?)))?;
-        let mut sensor = Sensor { after, bins, ..Sensor::new(first..channels.len(), law) };
+        table.either("bins", "baseline")?;
+        let baseline = table.optional("baseline", |node| baseline(node, hidden.len()))?;
+        let mut sensor =
+            Sensor { after, bins, baseline, ..Sensor::new(first..channels.len(), law) };
         if let Some(node) = table.get("probabilities").filter(|node| node.entries().is_ok()) {
             by_action(&mut sensor, table, node, hidden, actions, idle)?;
         }
@@ -80,19 +92,27 @@ pub(super) fn sensors(
 fn table_by_kind(node: &Node) -> Result<(Table<'_>, ReadLaw), Fault> {
     let entry =
         |key: &str| node.entries().map(|entries| entries.iter().find(|entry| entry.key() == key));
-    let every_key =
-        [COMMON_KEYS, GAUSSIAN_KEYS, CORRELATED_KEYS, LOGNORMAL_KEYS, BETA_KEYS, CATEGORICAL_KEYS]
-            .concat();
+    let every_key = [
+        COMMON_KEYS,
+        GAUSSIAN_KEYS,
+        CORRELATED_KEYS,
+        LOGNORMAL_KEYS,
+        BETA_KEYS,
+        CATEGORICAL_KEYS,
+        INDEX_KEYS,
+    ]
+    .concat();
     let kind = entry("kind")?
         .map_or_else(|| node.table(&every_key)?.require("kind", "\"gaussian\""), Ok)?;
     let several = entry("names")?.or(entry("covariance")?).is_some();
-    let kinds: [(&str, (&[&str], ReadLaw)); 4] = [
+    let kinds: [(&str, (&[&str], ReadLaw)); 5] = [
         (
             "gaussian",
             if several { (CORRELATED_KEYS, correlated) } else { (GAUSSIAN_KEYS, gaussian) },
         ),
         ("lognormal", (LOGNORMAL_KEYS, lognormal)),
         ("beta", (BETA_KEYS, beta)),
+        ("index", (INDEX_KEYS, index)),
         ("categorical", (CATEGORICAL_KEYS, categorical)),
     ];
     let (keys, read_law) = kind.choice("kind of sensor", &kinds)?;
@@ -113,7 +133,7 @@ fn by_state(
     )
 }
 
-fn bells(
+pub(super) fn bells(
     table: Table<'_>,
     mean_key: &str,
     sd_key: &str,
@@ -140,6 +160,17 @@ fn beta(table: Table<'_>, hidden: &[&str]) -> Result<Law, Fault> {
     Ok(Law::Beta(
         alphas.into_iter().zip(betas).map(|(alpha, beta)| Beta::new(alpha, beta)).collect(),
     ))
+}
+
+fn baseline(node: &Node, states: usize) -> Result<Baseline, Fault> {
+    let table = node.table(&["usual", "spread", "share"])?;
+    let share =
+        table.optional("share", |node| one_or_each(node, states, EACH_STATE, Node::number))?;
+    Ok(Baseline {
+        usual: table.require("usual", "2")?.number()?,
+        spread: table.require("spread", "0.3")?.positive()?,
+        share: share.unwrap_or_else(|| vec![1.0; states]),
+    })
 }
 
 fn edges(node: &Node) -> Result<Vec<f64>, Fault> {
@@ -197,48 +228,6 @@ fn categorical_of(table: Table<'_>, rows: &Node, hidden: &[&str]) -> Result<Law,
         probabilities: rows.iter().enumerate().map(row).collect::<Result<_, _>>()?,
         labels,
     })
-}
-
-fn correlated(table: Table<'_>, hidden: &[&str]) -> Result<Law, Fault> {
-    let width =
-        bounded_list(table.require("names", r#"["temperature", "vibration"]"#)?, MOST_CHANNELS)?
-            .len();
-    let vector = |node: &Node| {
-        node.list_of(width, "name")?.iter().map(Node::number).collect::<Result<Vec<_>, _>>()
-    };
-    let means = table.require("mean", "[[60, 2], [75, 5]]")?.list_of(hidden.len(), EACH_STATE)?;
-    let given = table.require("covariance", "[[4, 0.1], [0.1, 1]]")?;
-    let is_shared = given.depth() < 3;
-    let matrices = if is_shared {
-        std::slice::from_ref(given)
-    } else {
-        given.list_of(hidden.len(), EACH_STATE)?
-    };
-
-    let mut clouds = Vec::new();
-    for ((mean, node), state) in means.iter().zip(matrices.iter().cycle()).zip(hidden) {
-        let rows =
-            node.list_of(width, "name")?.iter().map(vector).collect::<Result<Vec<_>, _>>()?;
-        let lopsided = |i: usize, j: usize| {
-            (rows[i][j] - rows[j][i]).abs() > 1e-4 * (rows[i][i] * rows[j][j]).abs().sqrt()
-        };
-        if let Some((i, j)) = (0..width)
-            .flat_map(|i| (0..i).map(move |j| (i + 1, j + 1)))
-            .find(|&(i, j)| lopsided(i - 1, j - 1))
-        {
-            return Err(node.fault(format!(
-                "the covariance of `{state}` is not symmetric; make row {i}, column {j} equal row {j}, column {i}"
-            )));
-        }
-        let covariance = DMatrix::from_fn(width, width, |i, j| rows[i][j].midpoint(rows[j][i]));
-        clouds.push(Cloud::new(DVector::from_vec(vector(mean)?), covariance).ok_or_else(|| {
-            node.fault(format!(
-                "the covariance of `{state}` is not positive definite; raise its diagonal, \
-                 or remove a sensor that is constant or copies another"
-            ))
-        })?);
-    }
-    Ok(Law::Correlated(clouds))
 }
 
 /// One `[least, most]` for all of a sensor's channels, or one for each.

@@ -1,0 +1,65 @@
+//! Spelling values for a model file that people will read.
+
+use std::fmt::Write;
+
+const LINE_WIDTH: usize = 116;
+
+/// JSON's escapes are TOML's too.
+pub(super) fn quoted(text: &str) -> String {
+    serde_json::Value::from(text).to_string().replace('\u{7f}', "\\u007f")
+}
+
+/// To so many significant digits, as short as it can be written.
+pub(super) fn digits(value: f64, count: usize) -> String {
+    let rounded: f64 = format!("{value:.*e}", count - 1).parse().unwrap_or(value);
+    match rounded.abs() {
+        size if size == 0.0 || (1e-4..1e15).contains(&size) => (rounded + 0.0).to_string(),
+        size if size.is_finite() => format!("{rounded:e}"),
+        _ => rounded.to_string(),
+    }
+}
+
+/// To a ten-thousandth of `scale`, however far from zero the value is.
+pub(super) fn on_scale(value: f64, scale: f64) -> String {
+    digits(value, (5.0 + (value / scale).abs().log10().ceil()).clamp(1.0, 17.0) as usize)
+}
+
+/// On one line if it fits, or else on as few as will do.
+pub(super) fn list(items: impl IntoIterator<Item = String>) -> String {
+    let items: Vec<String> = items.into_iter().collect();
+    if items.iter().map(|item| item.len() + 2).sum::<usize>() <= LINE_WIDTH - 16 {
+        return inline(items);
+    }
+    let (mut text, mut column) = ("[".to_owned(), LINE_WIDTH);
+    for item in items {
+        if column + item.len() > LINE_WIDTH {
+            (text, column) = (text + "\n ", 0);
+        }
+        column += item.len() + 2;
+        let _ = write!(text, " {item},");
+    }
+    text + "\n]"
+}
+
+pub(super) fn inline(items: impl IntoIterator<Item = String>) -> String {
+    format!("[{}]", items.into_iter().collect::<Vec<_>>().join(", "))
+}
+
+/// One item on each line.
+pub(super) fn rows(items: impl IntoIterator<Item = String>) -> String {
+    items.into_iter().fold("[\n".to_owned(), |text, item| text + "  " + &item + ",\n") + "]"
+}
+
+/// Sentences as comment lines.
+pub(super) fn comment(text: &str) -> String {
+    let (mut lines, mut column) = ("#".to_owned(), 0);
+    for word in
+        text.split(|c: char| c.is_whitespace() || c.is_control()).filter(|word| !word.is_empty())
+    {
+        if column > 0 && column + word.len() > LINE_WIDTH {
+            (lines, column) = (lines + "\n#", 0);
+        }
+        (lines, column) = (lines + " " + word, column + word.len() + 1);
+    }
+    lines + "\n"
+}

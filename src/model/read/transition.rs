@@ -1,0 +1,129 @@
+//! An action's `transition` and `rates`: as a matrix, or as rows by name.
+
+use super::fields::probabilities;
+use crate::file::{Fault, Node, Table, excerpt, suggestion};
+use crate::model::flow::MOST_MOVES_PER_EPOCH;
+use crate::model::{Durations, Flow, Matrix, ROW_SLACK};
+
+/// `rates` and `floor` fill in the matrix.
+const MOST_DENSE_STATES: usize = 512;
+
+pub(super) fn matrix(node: &Node, action: &str, states: &[String]) -> Result<Matrix, Fault> {
+    let label = |index: usize| {
+        format!("row {} (from `{}`) of the transition of `{action}`", index + 1, states[index])
+    };
+    if node.entries().is_err() {
+        let rows = node.list_of(states.len(), "state")?.iter().enumerate();
+        let row = |(index, row)| probabilities(row, states.len(), "state", &label(index));
+        return Ok(Matrix::from_dense(&rows.map(row).collect::<Result<Vec<_>, _>>()?));
+    }
+    let mut rows: Vec<_> = (0..states.len()).map(|state| vec![(state, 1.0)]).collect();
+    for row in node.entries()? {
+        let (from, entries) = (state_named(row, states)?, named_row(row, states)?);
+        let sum: f64 = entries.iter().map(|&(_, p)| p).sum();
+        if (sum - 1.0).abs() > ROW_SLACK {
+            let (label, shown) = (label(from), (sum * 1e6).round() / 1e6);
+            return Err(
+                row.fault(format!("{label} sums to {shown}; change it to sum to 1 (within 0.001)"))
+            );
+        }
+        rows[from] = entries.into_iter().map(|(to, p)| (to, p / sum)).collect();
+    }
+    Ok(Matrix::from_rows(rows))
+}
+
+fn state_named(node: &Node, states: &[String]) -> Result<usize, Fault> {
+    let name = node.key();
+    states.iter().position(|state| state == name).ok_or_else(|| {
+        node.fault(format!("unknown state `{}`; {}", excerpt(name), suggestion(name, states)))
+    })
+}
+
+fn not_negative(node: &Node) -> Result<f64, Fault> {
+    node.number_where("0 or more", |x| (0.0..1e100).contains(&x))
+}
+
+/// (state, number), in the order of the states.
+fn named_row(row: &Node, states: &[String]) -> Result<Vec<(usize, f64)>, Fault> {
+    let entry = |entry: &Node| Ok((state_named(entry, states)?, not_negative(entry)?));
+    let mut entries = row.entries()?.iter().map(entry).collect::<Result<Vec<_>, Fault>>()?;
+    entries.sort_by_key(|&(state, _)| state);
+    Ok(entries)
+}
+
+fn check_dense(node: &Node, states: usize) -> Result<(), Fault> {
+    if states <= MOST_DENSE_STATES {
+        return Ok(());
+    }
+    Err(node.fault(format!("`{}` serves at most {MOST_DENSE_STATES} states", node.key())))
+}
+
+/// `matrix` with each move to a later state raised to the table's `floor`, if it has one.
+fn raised(table: Table<'_>, matrix: Matrix) -> Result<Matrix, Fault> {
+    let Some(node) = table.get("floor") else { return Ok(matrix) };
+    let states = matrix.rows().len();
+    check_dense(node, states)?;
+    let floor = node.number_where("from 0 to 0.001", |x| (0.0..=1e-3).contains(&x))?;
+    let row = |(from, given): (usize, &[(usize, f64)])| {
+        let mut row: Vec<f64> = (0..states).map(|to| if to > from { floor } else { 0.0 }).collect();
+        given.iter().for_each(|&(to, value)| row[to] = value.max(row[to]));
+        row
+    };
+    Ok(Matrix::from_dense(&matrix.rows().enumerate().map(row).collect::<Vec<_>>()))
+}
+
+/// The `transition` of a table, with its `floor`. `"start"` renews the asset.
+pub(super) fn transition(
+    table: Table<'_>,
+    node: &Node,
+    action: &str,
+    (states, start): (&[String], &[f64]),
+) -> Result<Matrix, Fault> {
+    let given = if node.text().is_ok() {
+        node.one_of("transition", &["start"])?;
+        let row: Vec<_> = start.iter().copied().enumerate().filter(|&(_, p)| p > 0.0).collect();
+        Matrix::from_rows(states.iter().map(|_| row.iter().copied()))
+    } else {
+        matrix(node, action, states)?
+    };
+    if table.get("floor").is_none() {
+        return Ok(given);
+    }
+    let raised = raised(table, given)?;
+    let sums = raised.times(&vec![1.0; states.len()]);
+    Ok(raised.map(|from, _, p| p / sums[from]))
+}
+
+/// The table's `rates`, and the transition of a whole epoch.
+pub(super) fn flow(
+    table: Table<'_>,
+    node: &Node,
+    states: &[String],
+    once: Option<&Matrix>,
+    durations: &Durations,
+) -> Result<(Flow, Matrix), Fault> {
+    check_dense(node, states.len())?;
+    let mut rows = vec![Vec::new(); states.len()];
+    for row in
+        node.entries().map_err(|_| node.mismatch("a table, such as { good = { worn = 0.01 } }"))?
+    {
+        let from = state_named(row, states)?;
+        rows[from] = named_row(row, states)?;
+        if rows[from].iter().any(|&(to, _)| to == from) {
+            return Err(row.fault("a rate leads to another state; remove the one that stays"));
+        }
+    }
+    let rates = raised(table, Matrix::from_rows(rows))?;
+    let (length, epoch) = (&durations.laws()[0], durations.laws()[0].mean());
+    if durations.is_evidence() || epoch == 0.0 {
+        return Err(node.fault("`rates` needs one duration for all states, above 0"));
+    }
+    if rates.times(&vec![epoch; states.len()]).iter().any(|&moves| moves > MOST_MOVES_PER_EPOCH) {
+        return Err(node.fault(format!(
+            "a state is left over {MOST_MOVES_PER_EPOCH} times an epoch; rates are per time unit"
+        )));
+    }
+    let flow = Flow::new(&rates, once, epoch);
+    let whole = flow.transition(length);
+    Ok((flow, whole))
+}

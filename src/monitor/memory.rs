@@ -1,0 +1,56 @@
+//! What an asset remembers of its own past, beside the belief: how it read when it was new.
+//!
+//! Only an asset that is known to be new learns a baseline, so wear is never taken for one.
+
+use serde::{Deserialize, Serialize};
+
+use super::pooled::Pooled;
+use crate::ingest::Values;
+use crate::model::Model;
+
+/// The default knows nothing, and learns nothing until the asset is renewed.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Memory {
+    /// In time units, while the baseline is being learned.
+    age: Option<f64>,
+    /// The mean of the observations so far.
+    pub(super) healthy: Pooled,
+}
+
+impl Memory {
+    /// For an asset that has run for `age` time units since it was new.
+    pub(super) fn aged(model: &Model, age: f64) -> Self {
+        let mut memory = Self { age: Some(0.0), ..Self::default() };
+        memory.pass(model, age);
+        memory
+    }
+
+    pub(super) fn pass(&mut self, model: &Model, time: f64) {
+        let is_young =
+            |age: &f64| model.baseline_age.is_some_and(|most| *age <= most * (1.0 + 1e-9));
+        self.age = self.age.map(|age| age + time).filter(is_young);
+    }
+
+    /// The asset has turned out not to be as new.
+    pub(super) fn doubt(&mut self) {
+        if self.age.take().is_some() {
+            self.healthy.clear();
+        }
+    }
+
+    /// Takes in an epoch's observation, once it is final.
+    pub(super) fn learn(&mut self, seen: &Pooled) {
+        if self.age.is_some() {
+            self.healthy.average_in(seen);
+        }
+    }
+
+    /// By channel: the baseline against which `seen` is weighed.
+    pub(super) fn baseline(&self, model: &Model, seen: &Pooled) -> Values {
+        let mut with_it = self.clone();
+        with_it.learn(seen);
+        let mut values = with_it.healthy.values();
+        values.resize(model.channels.len(), None);
+        values
+    }
+}
