@@ -7,10 +7,10 @@ use std::time::Instant;
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use tracing::warn;
 
-use super::forecast::write_table;
 use super::history::HistoryArgs;
 use super::progress::Bar;
 use super::solve::positive;
+use super::write_table;
 use super::{ThreadArgs, check_output, write_json};
 use crate::file::write_atomically;
 use crate::ingest::Log;
@@ -207,6 +207,7 @@ impl Fit {
             corrected(likelihood.aicc)
         )?;
         if self.candidates {
+            let shown = if learned.chosen.shape.smooth { 9 } else { 11 };
             let headings = [
                 "", "stages", "paths", "sensors", "trust", "with", "cost", "surprise", "loss",
                 "AIC", "AICc",
@@ -218,7 +219,10 @@ impl Fit {
             writeln!(out)?;
             write_table(
                 out,
-                &[headings.map(str::to_owned).to_vec()].into_iter().chain(rows).collect::<Vec<_>>(),
+                &[headings.map(str::to_owned)[..shown].to_vec()]
+                    .into_iter()
+                    .chain(rows)
+                    .collect::<Vec<_>>(),
             )?;
         }
         Ok(())
@@ -237,7 +241,7 @@ fn cells(candidate: &Candidate, is_chosen: bool) -> Vec<String> {
         (shape.wear_per_reading, "per-reading"),
         (shape.is_clustered(), "k-means"),
     ];
-    vec![
+    let mut cells = vec![
         if is_chosen { "*" } else { "" }.to_owned(),
         shape.stages.to_string(),
         match shape.variety {
@@ -251,7 +255,12 @@ fn cells(candidate: &Candidate, is_chosen: bool) -> Vec<String> {
         number(candidate.cost),
         format!("{:.3}", candidate.failure_surprise + candidate.life_surprise),
         format!("{:.3}", candidate.loss),
-        format!("{:.1}", candidate.likelihood.aic),
-        corrected(candidate.likelihood.aicc),
-    ]
+    ];
+    cells.extend(
+        candidate
+            .likelihood
+            .iter()
+            .flat_map(|fit| [format!("{:.1}", fit.aic), corrected(fit.aicc)]),
+    );
+    cells
 }

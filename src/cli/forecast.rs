@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::inputs::constant_action;
 use super::solve::positive;
-use super::{BeliefArgs, PolicyArgs, write_json};
+use super::{BeliefArgs, PolicyArgs, write_json, write_table};
 use crate::evaluate::{Change, variants};
 use crate::file::excerpt;
 use crate::forecast::{self, Conduct, Method, Precision, Question, Reach, Target};
@@ -301,19 +301,6 @@ fn structure(out: &mut impl Write, forecast: &forecast::Forecast) -> io::Result<
         Some(share) => writeln!(out, "The policy graph alone would be off by {}.", percent(share)),
         None => Ok(()),
     }
-}
-
-/// Columns that are as wide as their cells. The first is set left, and the rest right.
-pub(super) fn write_table(out: &mut impl Write, rows: &[Vec<String>]) -> io::Result<()> {
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    for row in rows {
-        write!(out, "{:1$}", row[0], width(0))?;
-        (1..row.len())
-            .try_for_each(|column| write!(out, "  {:>1$}", row[column], width(column)))?;
-        writeln!(out)?;
-    }
-    Ok(())
 }
 
 fn tabulate(out: &mut impl Write, sweep: &Sweep<'_>, units: &Units) -> io::Result<()> {

@@ -1,6 +1,7 @@
 //! The command line. Each command has a file: arguments in, one library call, text or JSON out.
 
 mod advise;
+mod backtest;
 mod check;
 mod convert;
 mod demo;
@@ -49,6 +50,8 @@ enum Command {
     Check(check::Check),
     /// Learn a model from a history of readings and failures
     Fit(fit::Fit),
+    /// Compare a learned model with simple rules, on lives that it has not seen
+    Backtest(backtest::Backtest),
     /// Find the best policy for a model
     Solve(solve::Solve),
     /// Show what a policy advises at one belief
@@ -82,6 +85,7 @@ pub fn main() -> ExitCode {
         Command::Run(run) => run.run(),
         Command::Check(check) => check.run(out),
         Command::Fit(fit) => fit.run(out),
+        Command::Backtest(backtest) => backtest.run(out),
         Command::Solve(solve) => solve.run(out),
         Command::Advise(advise) => advise.run(out),
         Command::Replay(replay) => replay.run(out),
@@ -129,6 +133,19 @@ impl ConfigArg {
 fn write_json(out: &mut impl Write, value: &impl serde::Serialize) -> io::Result<()> {
     serde_json::to_writer(&mut *out, value)?;
     writeln!(out)
+}
+
+/// Columns that are as wide as their cells. The first is set left, and the rest right.
+fn write_table(out: &mut impl Write, rows: &[Vec<String>]) -> io::Result<()> {
+    let width =
+        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    for row in rows {
+        write!(out, "{:1$}", row[0], width(0))?;
+        (1..row.len())
+            .try_for_each(|column| write!(out, "  {:>1$}", row[column], width(column)))?;
+        writeln!(out)?;
+    }
+    Ok(())
 }
 
 /// A number for people, with as many decimals as `size` needs to show six digits.

@@ -10,6 +10,7 @@ use super::simulate::TrialArgs;
 use super::solve::positive;
 use super::{BeliefArgs, PolicyArgs, write_json};
 use crate::file::write_atomically;
+use crate::learn::Backtest;
 use crate::report::Study;
 
 #[derive(clap::Args)]
@@ -22,6 +23,9 @@ pub(super) struct Report {
     /// Also write the whole policy graph, for Graphviz
     #[arg(long, value_name = "FILE")]
     dot: Option<PathBuf>,
+    /// Also show this result of `backtest --output`
+    #[arg(long, value_name = "JSON")]
+    backtest: Option<PathBuf>,
     #[command(flatten)]
     belief: BeliefArgs,
     /// The time units that the failure curve covers [default: until 90% have failed if nothing is done]
@@ -44,12 +48,14 @@ impl Report {
             .try_for_each(|path| self.source.check_output(path))?;
         ensure!(self.dot.as_ref() != Some(&self.output), "--dot and --output name the same file");
         self.source.check_endless(&model)?;
+        super::check_output(&self.output, &self.backtest.iter().collect::<Vec<_>>())?;
+        let backtest = self.backtest.as_deref().map(Backtest::load).transpose()?;
         let (given, objective) = self.source.given_policy(&model)?;
         let trial = self.trial.trial(&model, objective, start)?;
         let policy = given.map_or_else(|| self.source.policy(Arc::clone(&model)), Ok)?;
         let study = Study::new(&policy, &trial, self.within)?;
 
-        let mut files = vec![(&self.output, study.page())];
+        let mut files = vec![(&self.output, study.page(backtest.as_ref()))];
         if let Some(path) = &self.dot {
             files.push((path, study.dot().context("cannot draw the policy graph")?));
         }

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use anyhow::{Context, Error, Result};
 use serde_json::json;
 
-use super::forecast::write_table;
 use super::inputs::constant_action;
 use super::solve::positive;
+use super::write_table;
 use super::{BeliefArgs, PolicyArgs, write_json};
 use crate::evaluate::{HistoryWriter, Strategy, Trial};
 use crate::file::fill_atomically;

@@ -9,11 +9,17 @@ use anyhow::{Context, Error, Result};
 
 use serde_json::json;
 
+use tracing::warn;
+
+use super::history::HistoryArgs;
 use super::progress::Bar;
 use super::{ThreadArgs, check_output, figure, write_json};
+use crate::evaluate::beliefs_reached;
+use crate::ingest::History;
 use crate::model::{Model, Objective};
 use crate::policy::Outlook;
 use crate::solve::{Method, Solution, SolveOptions, Stop, solve_with_progress};
+use crate::sparse::Sparse;
 
 /// An unreachable `--precision` must not run for ever.
 const TIMEOUT_WITH_PRECISION: Duration = Duration::from_secs(300);
@@ -44,9 +50,14 @@ pub(super) struct Solve {
     method: Method,
     #[command(flatten)]
     objective: ObjectiveArgs,
+    /// Also take belief points from this history
+    #[arg(long, value_name = "FILE")]
+    history: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    file: HistoryArgs,
 }
 
 /// In place of the model's own objective.
@@ -81,9 +92,18 @@ pub(super) fn positive(text: &str) -> Result<f64, &'static str> {
 }
 
 impl Solve {
+    fn beliefs(&self, model: &Arc<Model>) -> Result<Vec<Sparse>> {
+        let Some(path) = &self.history else { return Ok(Vec::new()) };
+        let history = History::load(path, model, &self.file.options())?;
+        history.warnings.iter().for_each(|warning| warn!("{}: {warning}", path.display()));
+        Ok(beliefs_reached(model, &history))
+    }
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         let model = Arc::new(Model::load(&self.model)?);
-        check_output(&self.output, &[&self.model])?;
+        check_output(
+            &self.output,
+            &[&self.model].into_iter().chain(&self.history).collect::<Vec<_>>(),
+        )?;
         let options = SolveOptions {
             method: self.method,
             objective: Some(self.objective.for_model(&model)?),
@@ -94,6 +114,7 @@ impl Solve {
                 .or(self.precision.map(|_| TIMEOUT_WITH_PRECISION)),
             seed: self.seed,
             resolution: self.resolution.into(),
+            beliefs: self.beliefs(&model)?,
         };
 
         let started = Instant::now();
@@ -140,6 +161,7 @@ impl Solve {
         }
         let share = 100.0 * (upper - lower) / lower.abs().max(upper.abs()).max(f64::MIN_POSITIVE);
         let reason = match stop {
+            _ if method == "renewal" => " That bound is what knowing the state would allow.",
             Stop::Precision | Stop::Rule => "",
             Stop::Timeout => " The time ran out; a longer --timeout may narrow it.",
             Stop::WorkLimit => " To narrow it, give --precision or --timeout.",

@@ -13,6 +13,6 @@ mod tests;
 pub(crate) use compare::{Estimate, Outcome, Trial};
 pub(crate) use history::HistoryWriter;
 pub(crate) use plant::Plant;
-pub(crate) use replay::{Replayed, replay};
+pub(crate) use replay::{Replayed, beliefs_reached, replay};
 pub(crate) use run::Strategy;
 pub(crate) use sweep::{Change, variants};

@@ -1,9 +1,14 @@
 //! A history file through the monitor that the daemon uses.
 
 use std::collections::HashMap;
+use std::convert::Infallible;
+use std::sync::Arc;
 
 use crate::ingest::{Body, Event, History, Message, Row};
-use crate::monitor::{Asset, Monitor, Receipt, Source};
+use crate::model::Model;
+use crate::monitor::{Asset, Monitor, Receipt, Settings, Source};
+use crate::policy::Policy;
+use crate::sparse::{Sparse, sparse};
 use crate::time::Stamp;
 
 /// One row, just applied.
@@ -48,6 +53,21 @@ pub(crate) fn replay<T, E>(
         }
     }
     Ok(())
+}
+
+/// The beliefs at evenly spread rows of a history.
+pub(crate) fn beliefs_reached(model: &Arc<Model>, history: &History) -> Vec<Sparse> {
+    const MOST_BELIEFS: usize = 2000;
+    let monitor = Monitor::new("", Policy::idling(Arc::clone(model)), Settings::default());
+    let (stride, mut rows, mut beliefs) =
+        (history.rows.len().div_ceil(MOST_BELIEFS), 0.., Vec::new());
+    let keep = |replayed: Replayed<'_>| {
+        if rows.next().is_some_and(|row: usize| row.is_multiple_of(stride)) {
+            beliefs.push(sparse(replayed.asset.belief()));
+        }
+    };
+    let Ok(()) = replay(&monitor, history, keep, Ok::<(), Infallible>);
+    beliefs
 }
 
 #[derive(Clone)]

@@ -116,7 +116,7 @@ fn label_position(labels: &[String], text: &str) -> Option<usize> {
 }
 
 /// The name that equals `text`, or else the only one that does when letter case is ignored.
-fn position_ignoring_case<'a>(
+pub(crate) fn position_ignoring_case<'a>(
     names: impl Iterator<Item = &'a str> + Clone,
     text: &str,
 ) -> Option<usize> {

@@ -1,5 +1,7 @@
 //! A move on every path at once, stored by diagonals so that the passes over a track vectorise.
 
+use std::ops::Range;
+
 use nalgebra::DMatrix;
 
 /// A diagonal with no entry above this is left out.
@@ -64,51 +66,65 @@ impl Band {
         }
     }
 
-    /// For each diagonal: where its entries lie, the states that they leave, and those that they reach.
-    fn spans(&self) -> impl Iterator<Item = [std::ops::Range<usize>; 3]> + use<> {
-        let (states, paths, back) = (self.failing.len(), self.paths, self.back);
-        (0..self.diagonals.len() / states).map(move |diagonal| {
+    /// For each diagonal: the states within `window` that it leaves, where their entries begin, and where those that
+    /// they reach begin.
+    fn spans(
+        &self,
+        window: &Range<usize>,
+    ) -> impl Iterator<Item = (Range<usize>, usize, usize)> + use<> {
+        let (states, paths, back, Range { start, end }) =
+            (self.failing.len(), self.paths, self.back, window.clone());
+        (0..self.diagonals.len() / states).filter_map(move |diagonal| {
             let (behind, ahead) =
                 (back.saturating_sub(diagonal) * paths, diagonal.saturating_sub(back) * paths);
-            let first = diagonal * states;
-            [first + behind..first + states - ahead, behind..states - ahead, ahead..states - behind]
+            let from = start.max(behind)..end.min(states - ahead);
+            (!from.is_empty()).then(|| {
+                (from.clone(), diagonal * states + from.start, from.start + ahead - behind)
+            })
         })
     }
 
-    pub(super) fn forward(&self, before: &[f64], after: &mut [f64]) {
+    /// `before` is zero in the hidden states outside `window`. Returns the window of `after`.
+    pub(super) fn forward(
+        &self,
+        before: &[f64],
+        window: &Range<usize>,
+        after: &mut [f64],
+    ) -> Range<usize> {
         let failed = self.failing.len();
         after.fill(0.0);
-        for [entries, from, to] in self.spans() {
+        for (from, entries, to) in self.spans(window) {
             for ((after, before), p) in
-                after[to].iter_mut().zip(&before[from]).zip(&self.diagonals[entries])
+                after[to..].iter_mut().zip(&before[from]).zip(&self.diagonals[entries..])
             {
                 *after += before * p;
             }
         }
-        after[failed] = before[failed] + dot(&before[..failed], &self.failing);
+        after[failed] =
+            before[failed] + dot(&before[window.clone()], &self.failing[window.clone()]);
+        let ahead = self.diagonals.len() / failed - 1 - self.back;
+        window.start.saturating_sub(self.back * self.paths)
+            ..failed.min(window.end + ahead * self.paths)
     }
 
     /// Carries `later` back into `earlier`, and adds to `slopes` what this move contributes, given the belief `before`.
     pub(super) fn backward(
         &self,
-        before: &[f64],
+        (before, window): (&[f64], &Range<usize>),
         later: &[f64],
         earlier: &mut [f64],
         slopes: &mut Self,
     ) {
         let failed = self.failing.len();
-        earlier.iter_mut().zip(&self.failing).for_each(|(earlier, p)| *earlier = p * later[failed]);
+        earlier.fill(0.0);
         earlier[failed] = later[failed];
-        if later[failed] > 0.0 {
-            slopes
-                .failing
-                .iter_mut()
-                .zip(before)
-                .for_each(|(slope, before)| *slope += before * later[failed]);
+        for state in window.clone().take_while(|_| later[failed] > 0.0) {
+            earlier[state] = self.failing[state] * later[failed];
+            slopes.failing[state] += before[state] * later[failed];
         }
-        for [entries, from, to] in self.spans() {
-            let moves = self.diagonals[entries.clone()].iter().zip(&mut slopes.diagonals[entries]);
-            let ends = earlier[from.clone()].iter_mut().zip(&before[from]).zip(&later[to]);
+        for (from, entries, to) in self.spans(window) {
+            let moves = self.diagonals[entries..].iter().zip(&mut slopes.diagonals[entries..]);
+            let ends = earlier[from.clone()].iter_mut().zip(&before[from]).zip(&later[to..]);
             for ((p, slope), ((earlier, before), later)) in moves.zip(ends) {
                 *earlier += p * later;
                 *slope += before * later;

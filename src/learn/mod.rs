@@ -4,6 +4,7 @@
 //! tracks, `search` chooses among shapes by their `score` on tracks held out, and `write` spells the winner.
 //! Work is shared among threads only in whole fits, so their number does not change the result.
 
+mod backtest;
 mod band;
 mod chain;
 mod em;
@@ -28,6 +29,7 @@ mod write;
 use rayon::prelude::*;
 use serde::Serialize;
 
+pub(crate) use backtest::{Accuracy, Backtest, Interval, Rule, Score, Strategy, Warning};
 use chain::Reach;
 use em::{Fitted, Likelihood, Setting};
 use lives::{FAILED, Lives, REPLACE};

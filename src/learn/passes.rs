@@ -1,5 +1,8 @@
 //! The forward and backward passes over a track. Each step is scaled, so a life of any length cannot underflow.
 
+use std::ops::Range;
+
+use super::band::dot;
 use super::chain::{Bands, Chain};
 use super::emission::{Emission, Tally};
 use super::shape::Shape;
@@ -7,10 +10,12 @@ use super::track::{Seen, Track};
 use super::view::Point;
 use super::wear::normalised;
 
-/// A probability below this is dropped, and the backward pass's ratios are capped at its inverse.
+/// A state is dropped when this many observations in a row could not bring it back.
+const OBSERVATIONS_TO_RETURN: f64 = 2.5;
+/// Or when it falls below this. The backward pass's ratios are kept between it and its inverse.
 const TINY: f64 = 1e-150;
 /// An observation this unlikely to be of a class is not counted toward it.
-const LEAST_COUNT: f64 = 1e-6;
+const LEAST_COUNT: f64 = 1e-5;
 
 /// What the M step needs.
 pub(super) struct Expectations {
@@ -30,6 +35,8 @@ pub(super) struct Passes<'a> {
     width: usize,
     /// Of the last track: the belief before its first step and after each.
     beliefs: Vec<f64>,
+    /// For each of those, the hidden states outside which it is zero.
+    windows: Vec<Range<usize>>,
     /// By step and state: what the belief was multiplied by after the move.
     factors: Vec<f64>,
 }
@@ -44,6 +51,7 @@ impl<'a> Passes<'a> {
                 .map(|first| [first, vec![0.0]].concat()),
             width: shape.states() + 1,
             beliefs: Vec::new(),
+            windows: Vec::new(),
             factors: Vec::new(),
         }
     }
@@ -65,40 +73,54 @@ impl<'a> Passes<'a> {
         let (mut observations, mut logs) =
             (points.chunks(self.emission.axes()), vec![0.0; classes]);
         let (mut log_likelihood, least) = (0.0, (-self.most_log_evidence).exp());
+        let (negligible, alike) = (least.powf(OBSERVATIONS_TO_RETURN).max(TINY), failed / classes);
+        self.windows.clear();
+        self.windows.push(0..failed);
         for (step, (&(movement, seen), factors)) in
             track.steps.iter().zip(self.factors.chunks_mut(width)).enumerate()
         {
             let (before, after) = self.beliefs[step * width..][..2 * width].split_at_mut(width);
-            match self.bands.get(movement) {
-                Some(band) => band.forward(before, after),
-                None => after.copy_from_slice(before),
-            }
+            let window = match self.bands.get(movement) {
+                Some(band) => band.forward(before, &self.windows[step], after),
+                None => {
+                    after.copy_from_slice(before);
+                    self.windows[step].clone()
+                }
+            };
             factors[failed] = f64::from(matches!(seen, Seen::Nothing | Seen::Failed));
             match (seen == Seen::Observation).then(|| observations.next()).flatten() {
-                None => factors[..failed].fill(f64::from(seen != Seen::Failed)),
+                None => factors[window.clone()].fill(f64::from(seen != Seen::Failed)),
                 Some(points) => {
                     self.emission.explain(points, &mut logs);
                     let best = logs
                         .iter()
                         .fold(f64::MIN, |best, &log| if log > best { log } else { best });
-                    for (factors, log) in factors.chunks_exact_mut(failed / classes).zip(&logs) {
-                        let factor = if best - log < self.most_log_evidence {
-                            (log - best).exp()
-                        } else {
-                            least
-                        };
-                        factors.iter_mut().for_each(|own| *own = factor);
+                    for class in window.start / alike..window.end.div_ceil(alike) {
+                        let gap = best - logs[class];
+                        let factor =
+                            if gap < self.most_log_evidence { (-gap).exp() } else { least };
+                        (0..alike).for_each(|path| factors[class * alike + path] = factor);
                     }
                     log_likelihood += best;
                 }
             }
-            let total = super::band::dot(after, factors).max(f64::MIN_POSITIVE);
-            let scale = total.recip();
-            for (p, factor) in after.iter_mut().zip(factors) {
-                *factor *= scale;
-                *p = if *p * *factor > TINY { *p * *factor } else { 0.0 };
+            let total = dot(&after[window.clone()], &factors[window.clone()])
+                + after[failed] * factors[failed];
+            let scale = total.max(f64::MIN_POSITIVE).recip();
+            for range in [window.clone(), failed..width] {
+                for (p, factor) in after[range.clone()].iter_mut().zip(&mut factors[range]) {
+                    *factor *= scale;
+                    *p = if *p * *factor > negligible { *p * *factor } else { 0.0 };
+                }
             }
-            log_likelihood += total.ln();
+            let first = window.clone().find(|&state| after[state] > 0.0).unwrap_or(window.end);
+            self.windows.push(
+                first
+                    ..(first..window.end)
+                        .rfind(|&state| after[state] > 0.0)
+                        .map_or(first, |last| last + 1),
+            );
+            log_likelihood -= scale.ln();
         }
         log_likelihood
     }
@@ -114,38 +136,45 @@ impl<'a> Passes<'a> {
     /// After `forward`: adds what the track says to `found`.
     pub(super) fn backward(&self, track: &Track, points: &[Point], found: &mut Expectations) {
         let (width, alike) = (self.width, (self.width - 1) / self.emission.classes());
-        let (mut later, mut earlier) = (vec![1.0; width], vec![0.0; width]);
+        let (mut later, mut earlier) = (vec![0.0; width], vec![0.0; width]);
+        later[self.windows[track.steps.len()].clone()].fill(1.0);
+        later[width - 1] = 1.0;
         let mut observations = points.chunks(self.emission.axes()).rev();
         for (step, (&(movement, seen), factors)) in
             track.steps.iter().zip(self.factors.chunks(width)).enumerate().rev()
         {
             let (before, after) = self.beliefs[step * width..][..2 * width].split_at(width);
+            let window = self.windows[step + 1].clone();
             if let Some(points) = (seen == Seen::Observation).then(|| observations.next()).flatten()
             {
-                earlier
-                    .iter_mut()
-                    .zip(after)
-                    .zip(&later)
-                    .for_each(|((count, p), ratio)| *count = p * ratio);
-                for (class, counts) in earlier[..width - 1].chunks_exact(alike).enumerate() {
-                    let count: f64 = counts.iter().sum();
+                for class in window.start / alike..window.end.div_ceil(alike) {
+                    let count: f64 = (class * alike..(class + 1) * alike)
+                        .map(|state| after[state] * later[state])
+                        .sum();
                     if count > LEAST_COUNT {
                         self.emission.count(&mut found.tally, points, class, count);
                     }
                 }
             }
-            for (ratio, factor) in later.iter_mut().zip(factors) {
-                let weighed = *ratio * factor;
-                *ratio = if weighed < TINY {
-                    0.0
-                } else if weighed < 1.0 / TINY {
-                    weighed
-                } else {
-                    1.0 / TINY
-                };
+            for range in [window, width - 1..width] {
+                for (ratio, factor) in later[range.clone()].iter_mut().zip(&factors[range]) {
+                    let weighed = *ratio * factor;
+                    *ratio = if weighed < TINY {
+                        0.0
+                    } else if weighed < 1.0 / TINY {
+                        weighed
+                    } else {
+                        1.0 / TINY
+                    };
+                }
             }
             if let Some(band) = self.bands.get(movement) {
-                band.backward(before, &later, &mut earlier, found.slopes.get_mut(movement));
+                band.backward(
+                    (before, &self.windows[step]),
+                    &later,
+                    &mut earlier,
+                    found.slopes.get_mut(movement),
+                );
                 std::mem::swap(&mut later, &mut earlier);
             }
         }

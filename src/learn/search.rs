@@ -41,8 +41,9 @@ pub(crate) struct Candidate {
     pub(crate) life_surprise: f64,
     /// What the choice goes by: both surprises, and the logarithms of the cost and of the size.
     pub(crate) loss: f64,
+    /// Only for the textbook model: the others do not all explain the same numbers, so theirs cannot be compared.
     #[serde(flatten)]
-    pub(crate) likelihood: Likelihood,
+    pub(crate) likelihood: Option<Likelihood>,
     /// Each life's part in `loss`, up to a constant.
     #[serde(skip)]
     by_life: Vec<f64>,
@@ -70,7 +71,7 @@ impl Candidate {
                 + tune("PR", 1.0) * life_surprise
                 + price * (cost / epochs).ln()
                 + tune("PS", PRICE_OF_STATES) * (fitted.shape.states() as f64).ln(),
-            likelihood: fitted.likelihood,
+            likelihood: (!fitted.shape.smooth).then_some(fitted.likelihood),
             by_life: marks.iter().map(part).collect(),
         }
     }
@@ -239,9 +240,12 @@ impl<'a> Search<'a> {
             let fitted = Fitted::new(shape, self.setting, &taught, 0)?;
             Some((self.judge.marks(&fitted, &held), fitted))
         };
-        let folds: Vec<_> = (0..=self.folds).into_par_iter().map(fold).collect::<Option<_>>()?;
+        let folds: Vec<_> = (0..self.folds + usize::from(!shape.smooth))
+            .into_par_iter()
+            .map(fold)
+            .collect::<Option<_>>()?;
         let marks: Vec<Marks> = folds.iter().flat_map(|(marks, _)| marks).copied().collect();
-        Some(Candidate::new(&folds[self.folds].1, &marks))
+        Some(Candidate::new(&folds.last()?.1, &marks))
             .filter(|candidate| candidate.loss.is_finite())
     }
 

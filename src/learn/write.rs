@@ -67,12 +67,7 @@ impl<'a> Writer<'a> {
         let (Fitted { shape, chain, view, .. }, sampling) = (self.fitted, &self.history.sampling);
         let mut text = heading(remarks, name, sampling, &self.names);
         text += &format!("failure = [\"{FAILED}\"]\nannounced = [\"{FAILED}\"]\n");
-        text += &format!(
-            "start = {}\n",
-            list(
-                chain.start.iter().chain(&[0.0]).map(|&p| digits(p, if p < 1e-4 { 1 } else { 5 }))
-            )
-        );
+        text += &format!("start = {}\n", self.row(&[&chain.start[..], &[0.0]].concat()));
         if let Some(age) = view.baseline_age {
             let age = digits(age * sampling.duration(), 12);
             text += &format!(
@@ -221,41 +216,53 @@ impl<'a> Writer<'a> {
         (0..=failed).map(|from| (0..=failed).map(|to| entry(from, to)).collect()).collect()
     }
 
-    /// One line for each row that leads anywhere, with its entries above `least`.
-    fn named_rows(&self, key: &str, matrix: &[Vec<f64>], least: f64) -> String {
-        let mut text = format!("\n[actions.{key}]\n");
-        for (name, row) in self.names.iter().zip(matrix) {
-            let listed = self.names.iter().zip(row).filter(|(_, p)| **p > least);
-            let entries: Vec<String> = listed
-                .map(|(to, &p)| {
-                    format!("{to} = {}", digits(p, if p < 1e4 * least { 2 } else { 5 }))
-                })
-                .collect();
-            if !entries.is_empty() {
-                text += &format!("{name} = {{ {} }}\n", entries.join(", "));
-            }
+    fn is_small(&self) -> bool {
+        self.names.len() <= MOST_STATES_IN_MATRIX
+    }
+
+    /// The entries above `least`, by name.
+    fn named_row(&self, row: &[f64], least: f64) -> String {
+        let listed = self.names.iter().zip(row).filter(|(_, p)| **p > least);
+        let entry = |(to, &p): (&String, &f64)| {
+            format!("{to} = {}", digits(p, if p < 1e4 * least { 2 } else { 5 }))
+        };
+        format!("{{ {} }}", listed.map(entry).collect::<Vec<_>>().join(", "))
+    }
+
+    fn row(&self, row: &[f64]) -> String {
+        if self.is_small() {
+            inline(row.iter().map(|&p| digits(p, 6)))
+        } else {
+            self.named_row(row, LEAST_LISTED)
         }
-        text
+    }
+
+    fn named_rows(&self, key: &str, rows: impl Iterator<Item = String>) -> String {
+        let line = |(name, row): (&String, String)| format!("{name} = {row}\n");
+        format!("\n[actions.{key}]\n{}", self.names.iter().zip(rows).map(line).collect::<String>())
     }
 
     fn transition(&self, matrix: &[Vec<f64>]) -> String {
-        if self.names.len() > MOST_STATES_IN_MATRIX {
-            return self.named_rows("transition", matrix, LEAST_LISTED);
+        let all = matrix.iter().map(|row| self.row(row));
+        if self.is_small() {
+            format!("transition = {}\n", rows(all))
+        } else {
+            self.named_rows("transition", all)
         }
-        format!(
-            "transition = {}\n",
-            rows(matrix.iter().map(|row| inline(row.iter().map(|&p| digits(p, 6)))))
-        )
     }
 
     fn action(&self, name: &str, duration: &str, (running, failed): (f64, f64)) -> String {
-        let costs =
-            (1..self.names.len()).map(|_| running).chain([failed]).map(|cost| digits(cost, 15));
-        format!(
-            "\n[[actions]]\nname = {}\nduration = {duration}\ncost = {}\n",
-            quoted(name),
-            list(costs)
-        )
+        let costs = match self.is_small() {
+            true => inline(
+                (1..self.names.len()).map(|_| running).chain([failed]).map(|cost| digits(cost, 15)),
+            ),
+            false => format!(
+                "{{ default = {}, {FAILED} = {} }}",
+                digits(running, 15),
+                digits(failed, 15)
+            ),
+        };
+        format!("\n[[actions]]\nname = {}\nduration = {duration}\ncost = {costs}\n", quoted(name))
     }
 
     fn idle(&self) -> String {
@@ -283,7 +290,9 @@ impl<'a> Writer<'a> {
                 row[from] = 0.0;
                 row.iter_mut().for_each(|p| *p *= tick_count() / epoch);
             }
-            text += &self.named_rows("rates", &rates, LEAST_LISTED / epoch);
+            let hidden = rates.iter().take(chain.start.len());
+            text += &self
+                .named_rows("rates", hidden.map(|row| self.named_row(row, LEAST_LISTED / epoch)));
         }
         text
     }

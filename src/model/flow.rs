@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use nalgebra::DMatrix;
 
-use super::{Length, Matrix};
+use super::{Length, Matrix, Random, draw_index};
 
 /// A span is rounded to ticks, of which a mean epoch has 2 to this power.
 const EPOCH_LEVEL: usize = 16;
@@ -93,6 +93,14 @@ impl Flow {
     /// The transpose of a leap's transition.
     pub(crate) fn arrivals(&self, level: usize) -> &Matrix {
         &self.leap(level).1
+    }
+
+    /// The state after an epoch of this length.
+    pub(super) fn draw(&self, state: usize, time: f64, random: &mut Random) -> usize {
+        let steps = self.levels(time).map(|level| &self.leap(level).0).chain(&self.once);
+        steps.fold(state, |state, step| {
+            draw_index(step.row(state).iter().copied().enumerate(), random)
+        })
     }
 
     /// The transition of a whole epoch, averaged over its length.

@@ -34,6 +34,10 @@ impl Model {
         random: &mut Random,
     ) -> (usize, f64) {
         let action = &self.actions[action];
+        if let Some(flow) = &action.flow {
+            let took = action.durations.laws()[0].draw(random);
+            return (flow.draw(state, took, random), took);
+        }
         let next = draw_index(action.transition.row(state).iter().copied(), random);
         (next, action.durations.laws()[action.durations.index(state, next)].draw(random))
     }

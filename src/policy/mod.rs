@@ -16,7 +16,7 @@ pub(crate) use vectors::VectorSet;
 use crate::model::{Model, Scratch};
 
 /// What to do at any belief about one model's assets.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Policy {
     pub(crate) model: Arc<Model>,
     /// By set and action. Only a finite horizon has more than one set.
@@ -87,6 +87,13 @@ pub enum BeliefError {
 impl Policy {
     pub(crate) fn new(model: Arc<Model>, sets: Vec<Vec<VectorSet>>, outlook: Outlook) -> Self {
         Self { model, sets, outlook, by_likeliest_state: false }
+    }
+
+    /// For following beliefs where advice does not matter.
+    pub(crate) fn idling(model: Arc<Model>) -> Self {
+        let mut sets = vec![VectorSet::new(model.size()); model.actions.len()];
+        sets[model.idle].push(&vec![0.0; model.size()]);
+        Self::new(model, vec![sets], Outlook::Discounted)
     }
 
     /// The advice at `belief`, which holds a probability for each of the model's states.

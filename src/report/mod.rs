@@ -2,12 +2,15 @@
 //!
 //! The page loads nothing and runs no script, and every name from the model is escaped.
 
+mod backtest;
 mod graph;
 mod map;
 mod page;
 mod sensors;
 mod svg;
 pub(crate) mod words;
+
+pub(crate) use backtest::BacktestWords;
 
 use crate::evaluate::{Outcome, Strategy, Trial};
 use crate::forecast::{

@@ -2,8 +2,9 @@
 
 use super::svg::{INK, Svg, WIDTH, colour, escaped, legend, line_chart};
 use super::words::{Units, estimate, listed, number, percent, rounded};
-use super::{Study, graph, map, sensors};
+use super::{BacktestWords, Study, graph, map, sensors};
 use crate::forecast::{Forecast, Reach};
+use crate::learn::Backtest;
 use crate::model::Objective;
 
 /// A larger model shows a selection.
@@ -22,11 +23,38 @@ fn bold(name: &str) -> String {
     format!("<b>{}</b>", escaped(name))
 }
 
+fn on_history(backtest: &Backtest) -> String {
+    let words = BacktestWords::new(backtest);
+    let row = |(number, cells): (usize, &Vec<String>)| {
+        let tag = |column: usize| if number == 0 || column == 0 { "th" } else { "td" };
+        let cell = |(column, text): (usize, &String)| {
+            format!("<{0}>{1}</{0}>", tag(column), escaped(text))
+        };
+        format!("<tr>{}</tr>", cells.iter().enumerate().map(cell).collect::<String>())
+    };
+    let rows: String = words.table().iter().enumerate().map(row).collect();
+    let warnings = backtest.warnings.iter().map(|warning| format!("Note: {warning}."));
+    let notes: String = [words.scope()]
+        .into_iter()
+        .chain(words.remaining_life())
+        .chain(warnings)
+        .map(|text| note(&text))
+        .collect();
+    section(
+        "On the plant's own history",
+        &words.verdict(),
+        &format!("<table>{rows}</table>{notes}"),
+    )
+    .replacen("<section>", "<section class=\"wide\">", 1)
+}
+
 impl Study<'_> {
-    pub(crate) fn page(&self) -> String {
+    pub(crate) fn page(&self, backtest: Option<&Backtest>) -> String {
         let (model, units, states) =
             (&self.policy.model, Units::of(&self.policy.model), self.shown_states());
-        let mut sections = self.plain_words(&units, &states) + &self.map(&states);
+        let mut sections = backtest.map(on_history).unwrap_or_default()
+            + &self.plain_words(&units, &states)
+            + &self.map(&states);
         if model.failure.contains(&true) {
             sections += &self.failure(&units);
         }
@@ -48,7 +76,7 @@ impl Study<'_> {
             escaped(&self.headline(&units)),
             self.graph(),
             note(
-                "Every figure follows from the model, and is only as good as the model is. Made by wearwatch."
+                "Every figure but a backtest's follows from the model, and is only as good as the model is. Made by wearwatch."
             ),
             title = escaped(&format!("Maintenance policy for {}", model.name)),
         )

@@ -75,6 +75,10 @@ pub(crate) struct Units {
 
 impl Units {
     pub(crate) fn of(model: &Model) -> Self {
+        Self::named(model.time_unit)
+    }
+
+    pub(crate) fn named(time_unit: crate::time::Span) -> Self {
         const CALENDAR: [(f64, &str); 5] = [
             (365.0 * 86_400.0, "year"),
             (7.0 * 86_400.0, "week"),
@@ -82,7 +86,7 @@ impl Units {
             (3600.0, "hour"),
             (60.0, "minute"),
         ];
-        let seconds = model.time_unit.as_seconds();
+        let seconds = time_unit.as_seconds();
         let (size, calendar) =
             CALENDAR.into_iter().find(|(size, _)| seconds % size == 0.0).unwrap_or((1.0, "second"));
         let scale = seconds / size;

@@ -18,6 +18,41 @@ const STOPS_PER_WALK: usize = 6;
 /// The action that the policy so far takes at a belief.
 type Advise<'a> = &'a dyn Fn(&[(usize, f64)]) -> usize;
 
+/// Each of `beliefs` after one that a simulated idle epoch leads to from it, last first (Klaasse, algorithm 5).
+pub(super) fn with_successors(model: &Model, beliefs: &[Sparse], seed: u64) -> Vec<Sparse> {
+    let mut random = Random::seed_from_u64(seed);
+    let pair = |given: &Sparse| {
+        let mut weights = vec![0.0; model.size()];
+        given.iter().for_each(|&(state, p)| weights[state] = p);
+        let (mut belief, mut state) =
+            (Belief::from_weights(weights), draw_index(given.iter().copied(), &mut random));
+        follow(model, model.idle, (&mut belief, &mut state), 1.0, &mut random);
+        [sparse(&belief.probabilities()), given.clone()]
+            .map(|belief| tidied(&belief, NEGLIGIBLE_SHARE))
+    };
+    beliefs.iter().rev().flat_map(pair).collect()
+}
+
+/// Takes a simulated asset and the belief about it through `action`. Each value is seen with probability `reporting`.
+pub(super) fn follow(
+    model: &Model,
+    action: usize,
+    (belief, state): (&mut Belief, &mut usize),
+    reporting: f64,
+    random: &mut Random,
+) {
+    let (next, took) = model.draw_step(*state, action, random);
+    *state = next;
+    if model.announced[next] {
+        *belief = Belief::certain(model, next);
+        return;
+    }
+    let mut values = model.draw_reading(next, action, random);
+    values.iter_mut().for_each(|value| *value = value.filter(|_| random.random_bool(reporting)));
+    belief.advance(model, action, Elapsed::Took(took));
+    belief.weigh(model, action, &values);
+}
+
 pub(super) struct Explorer<'a> {
     model: &'a Model,
     random: Random,
@@ -74,18 +109,7 @@ impl<'a> Explorer<'a> {
             } else {
                 model.idle
             };
-            let (next, took) = model.draw_step(state, action, random);
-            state = next;
-            if model.announced[state] {
-                belief = Belief::certain(model, state);
-                continue;
-            }
-            let mut values = model.draw_reading(state, action, random);
-            values
-                .iter_mut()
-                .for_each(|value| *value = value.filter(|_| random.random_bool(reporting)));
-            belief.advance(model, action, Elapsed::Took(took));
-            belief.weigh(model, action, &values);
+            follow(model, action, (&mut belief, &mut state), reporting, random);
         }
     }
 }

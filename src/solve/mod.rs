@@ -14,6 +14,7 @@ mod informed;
 mod lower;
 mod paths;
 mod problem;
+mod renewal;
 mod search;
 mod sensing;
 mod step;
@@ -33,6 +34,7 @@ pub(crate) use step::Step;
 
 use crate::model::{Model, Objective};
 use crate::policy::{Outlook, Policy, VectorSet};
+use crate::sparse::Sparse;
 
 /// The average reward is the limit of a vanishing discount. This much over an idle epoch is as faint as an f64 bears.
 const VANISHING_DISCOUNT: f64 = 1e-8;
@@ -52,6 +54,8 @@ pub struct SolveOptions {
     pub(crate) method: Method,
     /// In place of the model's own.
     pub(crate) objective: Option<Objective>,
+    /// Beliefs that real assets have reached, at which the policy should be good as well.
+    pub(crate) beliefs: Vec<Sparse>,
 }
 
 impl Default for SolveOptions {
@@ -63,6 +67,7 @@ impl Default for SolveOptions {
             resolution: 128,
             method: Method::Auto,
             objective: None,
+            beliefs: Vec::new(),
         }
     }
 }
@@ -162,6 +167,11 @@ pub(crate) fn solve_with_progress(
     };
     let effort = Effort::new(options, unit, report);
     let problem = Problem::new(&model, rate, options.resolution, options.seed);
+    let beliefs = explore::with_successors(&model, &options.beliefs, options.seed);
+    let is_default = options.method == Method::Auto && options.precision.is_none();
+    if is_default && objective == Objective::Average && renewal::suits(&model, &problem) {
+        return renewal::solve(model, &problem, (rate, options.seed), beliefs, &effort);
+    }
     let by_paths = (options.method == Method::Auto && objective == Objective::Average)
         .then(|| paths::solve(&model, &problem));
     let (method, found, remark) = match (options.method, by_paths.flatten()) {
@@ -173,7 +183,7 @@ pub(crate) fn solve_with_progress(
         (_, Some(Ok(found))) => ("sample_paths", found, None),
         (_, unmet) => (
             "search",
-            search::search(&model, &problem, options.seed, &effort),
+            search::search(&model, &problem, beliefs, options.seed, &effort),
             unmet.and_then(Result::err),
         ),
     };

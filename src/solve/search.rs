@@ -26,14 +26,24 @@ struct Search<'a> {
     upper: Upper<'a>,
     explorer: Explorer<'a>,
     trials: Trials<'a>,
+    /// The beliefs that the user gave, taken in turn.
+    given: std::iter::Cycle<std::vec::IntoIter<Sparse>>,
     /// What the upper bound took in the last round.
     upper_work: u64,
 }
 
-pub(super) fn search(model: &Model, problem: &Problem, seed: u64, effort: &Effort<'_>) -> Found {
+pub(super) fn search(
+    model: &Model,
+    problem: &Problem,
+    given: Vec<Sparse>,
+    seed: u64,
+    effort: &Effort<'_>,
+) -> Found {
     let (lower, upper) = (Lower::new(problem, effort), Upper::new(problem, effort));
     let (explorer, trials) = (Explorer::new(model, seed), Trials::new(problem, seed));
-    let mut search = Search { problem, effort, lower, upper, explorer, trials, upper_work: 0 };
+    let given = given.into_iter().cycle();
+    let mut search =
+        Search { problem, effort, lower, upper, explorer, trials, given, upper_work: 0 };
     let (mut gaps, mut calm_rounds) = (Vec::new(), 0);
     let (stop, tolerance) = loop {
         let bounds @ [low, high] = search.bounds();
@@ -84,7 +94,10 @@ impl Search<'_> {
 
     /// Fresh beliefs from wherever the daemon can go.
     fn probes(&mut self) -> Vec<Sparse> {
-        self.explorer.beliefs(PROBES_PER_ROUND, &|belief| self.lower.action(belief))
+        let mut probes =
+            self.explorer.beliefs(PROBES_PER_ROUND, &|belief| self.lower.action(belief));
+        probes.extend(self.given.by_ref().take(PROBES_PER_ROUND));
+        probes
     }
 
     /// Improves the lower bound. Returns the largest gain at a fresh probe.

@@ -14,12 +14,13 @@ impl Node {
         let (part, rest) = path.split_first().map_or(("*", path), |(part, rest)| (*part, rest));
         let is_row =
             self.depth() == 1 && matches!(&*self.key, "transition" | "probabilities" | "start");
+        let is_by_state = self.key.starts_with("cost") || self.key.starts_with("reward");
         let (items, names): (_, Vec<String>) = match &mut self.value {
             Value::Number(number) if path.is_empty() => {
                 *number = change(*number);
                 return Ok(());
             }
-            Value::Table(entries) if !path.is_empty() => {
+            Value::Table(entries) if !path.is_empty() || is_by_state => {
                 let names = entries.iter().map(|entry| entry.key().to_owned()).collect();
                 (entries, names)
             }

@@ -3,7 +3,7 @@
 use statrs::distribution::{Gamma, Weibull};
 
 use super::fields::{bounded_list, name, one_or_each, probabilities};
-use super::transition::{flow, transition};
+use super::transition::{flow, state_named, transition};
 use crate::file::{Fault, Node, Table};
 use crate::model::{Action, Durations, Length, Matrix, stages};
 
@@ -69,8 +69,8 @@ pub(super) fn action(
             Action::new(name, transition, durations()?)
         }
     };
-    action.reward = rewards(table, "reward", "cost", states.len())?;
-    action.reward_rate = rewards(table, "reward_rate", "cost_rate", states.len())?;
+    action.reward = rewards(table, "reward", "cost", states)?;
+    action.reward_rate = rewards(table, "reward_rate", "cost_rate", states)?;
     action.alert = table.optional("alert", Node::flag)?.unwrap_or(true);
     if let Some(state) = (0..states.len())
         .find(|&state| action.mean_duration[state] == 0.0 && action.reward[state] > 0.0)
@@ -119,11 +119,23 @@ fn rewards(
     table: Table<'_>,
     reward_key: &str,
     cost_key: &str,
-    states: usize,
+    states: &[String],
 ) -> Result<Vec<f64>, Fault> {
-    let Some(node) = table.either(reward_key, cost_key)? else { return Ok(vec![0.0; states]) };
+    let Some(node) = table.either(reward_key, cost_key)? else {
+        return Ok(vec![0.0; states.len()]);
+    };
     let sign = if node.key() == cost_key { -1.0 } else { 1.0 };
-    one_or_each(node, states, "state", |item| Ok(sign * item.number()?))
+    let Ok(entries) = node.entries() else {
+        return one_or_each(node, states.len(), "state", |item| Ok(sign * item.number()?));
+    };
+    let is_default =
+        |entry: &&Node| entry.key() == "default" && states.iter().all(|state| state != "default");
+    let default = entries.iter().find(is_default).map_or(Ok(0.0), Node::number)?;
+    let mut rewards = vec![sign * default; states.len()];
+    for entry in entries.iter().filter(|entry| !is_default(entry)) {
+        rewards[state_named(entry, states)?] = sign * entry.number()?;
+    }
+    Ok(rewards)
 }
 
 /// One law; or a list by the state at the start, whose entries may be lists by the state at the end.

@@ -90,12 +90,16 @@ pub(super) fn probabilities(
     if let Some(negative) = values.iter().find(|&&p| p < 0.0) {
         return Err(node.fault(format!("{row} holds {negative}; a probability cannot be negative")));
     }
-    let sum: f64 = values.iter().sum();
+    let sum = checked_sum(node, values.iter().sum(), row)?;
+    Ok(values.iter().map(|p| p / sum).collect())
+}
+
+pub(super) fn checked_sum(node: &Node, sum: f64, row: &str) -> Result<f64, Fault> {
     if (sum - 1.0).abs() > ROW_SLACK {
         let shown = (sum * 1e6).round() / 1e6;
         return Err(
             node.fault(format!("{row} sums to {shown}; change it to sum to 1 (within 0.001)"))
         );
     }
-    Ok(values.iter().map(|p| p / sum).collect())
+    Ok(sum)
 }

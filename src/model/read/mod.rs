@@ -128,7 +128,7 @@ fn machine(table: Table<'_>) -> Result<Machine, Fault> {
         return Err(node.fault("every state is announced; leave at least one hidden"));
     }
     let start = table
-        .optional("start", |node| start(node, &announced))?
+        .optional("start", |node| start(node, &states, &announced))?
         .unwrap_or_else(|| states.iter().map(|state| f64::from(state == hidden[0])).collect());
 
     let listed = table
@@ -192,8 +192,14 @@ fn time_unit(node: &Node) -> Result<Span, Fault> {
     if unit == Span::ZERO { Err(node.mismatch("longer than 0")) } else { Ok(unit) }
 }
 
-fn start(node: &Node, announced: &[bool]) -> Result<Vec<f64>, Fault> {
-    let start = probabilities(node, announced.len(), "state", "`start`")?;
+fn start(node: &Node, states: &[String], announced: &[bool]) -> Result<Vec<f64>, Fault> {
+    let mut start = vec![0.0; states.len()];
+    if node.entries().is_ok() {
+        let named = transition::named_probabilities(node, states, "`start`")?;
+        named.into_iter().for_each(|(state, p)| start[state] = p);
+    } else {
+        start = probabilities(node, states.len(), "state", "`start`")?;
+    }
     if start.iter().zip(announced).all(|(&p, &announced)| announced || p == 0.0) {
         return Err(
             node.fault("`start` holds only announced states; give a hidden state some probability")

@@ -1,9 +1,9 @@
 //! An action's `transition` and `rates`: as a matrix, or as rows by name.
 
-use super::fields::probabilities;
+use super::fields::{checked_sum, probabilities};
 use crate::file::{Fault, Node, Table, excerpt, suggestion};
 use crate::model::flow::MOST_MOVES_PER_EPOCH;
-use crate::model::{Durations, Flow, Matrix, ROW_SLACK};
+use crate::model::{Durations, Flow, Matrix};
 
 /// `rates` and `floor` fill in the matrix.
 const MOST_DENSE_STATES: usize = 512;
@@ -19,20 +19,24 @@ pub(super) fn matrix(node: &Node, action: &str, states: &[String]) -> Result<Mat
     }
     let mut rows: Vec<_> = (0..states.len()).map(|state| vec![(state, 1.0)]).collect();
     for row in node.entries()? {
-        let (from, entries) = (state_named(row, states)?, named_row(row, states)?);
-        let sum: f64 = entries.iter().map(|&(_, p)| p).sum();
-        if (sum - 1.0).abs() > ROW_SLACK {
-            let (label, shown) = (label(from), (sum * 1e6).round() / 1e6);
-            return Err(
-                row.fault(format!("{label} sums to {shown}; change it to sum to 1 (within 0.001)"))
-            );
-        }
-        rows[from] = entries.into_iter().map(|(to, p)| (to, p / sum)).collect();
+        let from = state_named(row, states)?;
+        rows[from] = named_probabilities(row, states, &label(from))?;
     }
     Ok(Matrix::from_rows(rows))
 }
 
-fn state_named(node: &Node, states: &[String]) -> Result<usize, Fault> {
+/// A table of probabilities by state, rescaled to sum to 1. `label` names it in errors.
+pub(super) fn named_probabilities(
+    row: &Node,
+    states: &[String],
+    label: &str,
+) -> Result<Vec<(usize, f64)>, Fault> {
+    let entries = named_row(row, states)?;
+    let sum = checked_sum(row, entries.iter().map(|&(_, p)| p).sum(), label)?;
+    Ok(entries.into_iter().map(|(to, p)| (to, p / sum)).collect())
+}
+
+pub(super) fn state_named(node: &Node, states: &[String]) -> Result<usize, Fault> {
     let name = node.key();
     states.iter().position(|state| state == name).ok_or_else(|| {
         node.fault(format!("unknown state `{}`; {}", excerpt(name), suggestion(name, states)))
