@@ -19,7 +19,7 @@ use crate::time::{Span, Stamp};
 pub(super) struct Replay {
     #[command(flatten)]
     source: PolicyArgs,
-    /// A CSV file with the columns asset, time, one for each sensor, and event
+    /// A CSV or xlsx file with the columns asset, time, one for each sensor, and event
     history: PathBuf,
     /// Print the alerts instead of a status for each row
     #[arg(long)]
@@ -43,7 +43,7 @@ pub(super) struct Replay {
     #[arg(long, value_name = "TIMES", value_delimiter = ',', value_parser = |text: &str| Span::parse(text).map(|span| (text.to_owned(), span)))]
     horizons: Vec<(String, Span)>,
     #[command(flatten)]
-    file: HistoryArgs,
+    file: Box<HistoryArgs>,
 }
 
 impl Replay {

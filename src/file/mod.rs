@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 pub(crate) use atomic::{create_folder, fill_atomically, sync_folder, write_atomically};
 pub(crate) use document::{Fault, Node, Table};
-pub(crate) use text::read_text;
+pub(crate) use text::{is_archive, read_bytes, read_text, text_of};
 
 /// A file that could not be read, understood or written.
 ///

@@ -21,6 +21,10 @@ pub(crate) fn read_text(
     limit_mib: u64,
     encoding: Option<&'static Encoding>,
 ) -> Result<Text, FileError> {
+    text_of(path, read_bytes(path, limit_mib)?, encoding)
+}
+
+pub(crate) fn read_bytes(path: &Path, limit_mib: u64) -> Result<Vec<u8>, FileError> {
     let unreadable = |error| FileError::new(path, format!("cannot read it: {error}"));
     let too_large =
         || FileError::new(path, format!("it is larger than the limit of {limit_mib} MiB"));
@@ -34,7 +38,16 @@ pub(crate) fn read_text(
     if file.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable)? as u64 > limit {
         return Err(too_large());
     }
-    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0") {
+    Ok(bytes)
+}
+
+/// Decodes what was read from `path`.
+pub(crate) fn text_of(
+    path: &Path,
+    bytes: Vec<u8>,
+    encoding: Option<&'static Encoding>,
+) -> Result<Text, FileError> {
+    if is_archive(&bytes) {
         return Err(FileError::new(
             path,
             "it is a workbook or an archive, not text; save it as CSV or plain text",
@@ -45,6 +58,11 @@ pub(crate) fn read_text(
         return Err(FileError::new(path, "it is not text; save it as UTF-8"));
     }
     Ok(text)
+}
+
+/// Whether the bytes are a zip archive, as xlsx is, or the container of older and of encrypted workbooks.
+pub(crate) fn is_archive(bytes: &[u8]) -> bool {
+    bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0")
 }
 
 fn decode(bytes: &[u8], stated: Option<&'static Encoding>) -> Text {

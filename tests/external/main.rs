@@ -8,6 +8,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod files;
 mod mosquitto;
 mod reference;
 mod secure;

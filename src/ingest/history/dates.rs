@@ -1,16 +1,20 @@
 //! The `time` column: ISO 8601, Unix time, the dates that spreadsheets write, or a plain count.
 
 use std::collections::HashMap;
+use std::ops::Range;
 
 use jiff::civil::{Date, DateTime, Time};
 use jiff::tz::TimeZone;
 
+use super::numbers::either_way;
 use super::{HistoryOptions, Problem};
 use crate::file::excerpt;
 use crate::time::{Span, Stamp};
 
 /// A column whose numbers are all below this (March 1973 in Unix time) counts time units.
 const LARGEST_COUNT: f64 = 1e8;
+/// The years 1982 to 2091 in a spreadsheet's numbering of days.
+pub(super) const SERIAL_DAYS: Range<f64> = 30_000.0..70_000.0;
 const MONTHS: [&str; 12] = [
     "january",
     "february",
@@ -37,7 +41,7 @@ pub(crate) enum DateOrder {
     Ymd,
 }
 
-pub(super) struct Dates {
+pub(super) struct Dates<'a> {
     zone: TimeZone,
     time_unit: Span,
     order: Option<DateOrder>,
@@ -47,11 +51,11 @@ pub(super) struct Dates {
     doubtful: Option<(usize, String)>,
     conflicting: Option<(usize, String)>,
     all_counts: bool,
-    /// Each asset's last stamp, to tell the two passes through the hour when the clocks go back.
-    previous: HashMap<usize, Stamp>,
+    /// The last stamp of each asset and sensor, to tell the two passes through the hour when the clocks go back.
+    previous: HashMap<(usize, &'a str), Stamp>,
 }
 
-impl Dates {
+impl<'a> Dates<'a> {
     pub(super) fn new(options: &HistoryOptions, time_unit: Span) -> Self {
         Self {
             zone: options.zone.clone().unwrap_or(TimeZone::UTC),
@@ -66,7 +70,7 @@ impl Dates {
     }
 
     pub(super) fn study(&mut self, line: usize, cell: &str) {
-        self.all_counts &= count(cell).is_some();
+        self.all_counts = self.all_counts && count(cell).is_some();
         if self.order.is_some()
             || cell.len() >= 4 && cell.as_bytes()[..4].iter().all(u8::is_ascii_digit)
         {
@@ -87,13 +91,7 @@ impl Dates {
         }
     }
 
-    pub(super) fn conclude(&mut self, warnings: &mut Vec<String>) -> Result<(), Problem> {
-        if self.all_counts {
-            warnings.push(
-                "the times are small numbers, so they were read as counts of the model's time unit"
-                    .to_owned(),
-            );
-        }
+    pub(super) fn conclude(&mut self) -> Result<(), Problem> {
         if let Some((line, cell)) = &self.conflicting {
             return Err((
                 *line,
@@ -116,9 +114,13 @@ impl Dates {
         self.all_counts
     }
 
-    pub(super) fn read(&mut self, asset: usize, cell: &str) -> Result<Stamp, String> {
+    pub(super) fn counted(&self, count: f64) -> Stamp {
+        Stamp::from_unix_seconds(0) + self.time_unit.times(count)
+    }
+
+    pub(super) fn read(&mut self, series: (usize, &'a str), cell: &str) -> Result<Stamp, String> {
         if let Some(count) = count(cell).filter(|_| self.all_counts) {
-            return Ok(Stamp::from_unix_seconds(0) + self.time_unit.times(count));
+            return Ok(self.counted(count));
         }
         let order = self.order.unwrap_or(DateOrder::Dmy);
         let bare = cell.strip_suffix("UTC").or_else(|| cell.strip_suffix("GMT"));
@@ -142,7 +144,7 @@ impl Dates {
         let resolve = |local: DateTime| {
             let ambiguous = || zone.to_ambiguous_timestamp(local);
             let first = Stamp::from(ambiguous().compatible().ok()?);
-            let repeated = self.previous.get(&asset).is_some_and(|&previous| previous >= first);
+            let repeated = self.previous.get(&series).is_some_and(|&previous| previous >= first);
             Some(if repeated { ambiguous().later().ok()?.into() } else { first })
         };
         let stamp = exact()
@@ -155,19 +157,38 @@ impl Dates {
                 excerpt(cell)
             ),
         })?;
-        self.previous.insert(asset, stamp);
+        self.previous.insert(series, stamp);
         Ok(stamp)
     }
+}
+
+/// A spreadsheet's day number in ISO 8601, to the second.
+pub(super) fn from_serial(cell: &str) -> Option<String> {
+    let seconds = jiff::SignedDuration::from_secs((either_way(cell)? * 86_400.0).round() as i64);
+    Some(jiff::civil::date(1899, 12, 30).at(0, 0, 0, 0).checked_add(seconds).ok()?.to_string())
+}
+
+/// Whether a cell is a date or a time of day, in any order of day and month.
+pub(super) fn is_time(cell: &str) -> bool {
+    let text = cell.trim_end_matches("UTC").trim_end_matches("GMT").trim_end();
+    is_clock(text)
+        || text.parse::<jiff::Timestamp>().is_ok()
+        || text.parse::<DateTime>().is_ok()
+        || [DateOrder::Dmy, DateOrder::Mdy, DateOrder::Ymd]
+            .into_iter()
+            .any(|order| spelled(text, order).is_some())
+}
+
+/// Whether a cell is a time of day with no date.
+pub(super) fn is_clock(cell: &str) -> bool {
+    cell.split_once(':').is_some_and(|(hour, _)| hour.len() <= 2 && hour.parse::<u8>().is_ok())
 }
 
 fn count(cell: &str) -> Option<f64> {
     let is_date = cell.len() == 8
         && ["19", "20"].iter().any(|c| cell.starts_with(c))
         && Date::strptime("%Y%m%d", cell).is_ok();
-    cell.replace(',', ".")
-        .parse()
-        .ok()
-        .filter(|number: &f64| number.abs() < LARGEST_COUNT && !is_date)
+    either_way(cell).filter(|number| number.abs() < LARGEST_COUNT && !is_date)
 }
 
 /// A date such as 31/01/2024, 2024/1/31, 31-Jan-24 or January 31, 2024, and perhaps a time such as 8:30 PM.

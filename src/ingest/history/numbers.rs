@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::Problem;
+use super::grid::Record;
 
 const GROUPING: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '’'];
 
@@ -27,9 +28,15 @@ impl Numbers {
         }
     }
 
-    pub(super) fn study(&mut self, line: usize, cell: &str) {
+    pub(super) fn study(&mut self, record: Record<'_>, column: usize) {
+        let (line, cell) = (record.line, record.cell(column));
         let Some(last) = cell.rfind(['.', ',']) else { return };
         let is_comma = cell.as_bytes()[last] == b',';
+        // Most cells only repeat what is known.
+        let known = if is_comma { &self.with_comma } else { &self.with_point };
+        if record.is_typed(column) || known.is_some() && is_simple(cell, cell.as_bytes()[last]) {
+            return;
+        }
         let (as_decimal, as_group) = (rewritten(cell, is_comma), rewritten(cell, !is_comma));
         let slot = match (as_decimal.is_some(), as_group.is_some(), is_comma) {
             (false, false, _) => return,
@@ -41,7 +48,7 @@ impl Numbers {
         slot.get_or_insert_with(|| (line, cell.to_owned()));
     }
 
-    pub(super) fn conclude(&mut self, delimiter: u8) -> Result<(), Problem> {
+    pub(super) fn conclude(&mut self, delimiter: Option<u8>) -> Result<(), Problem> {
         const FIX: &str = "say which with --decimal point or --decimal comma";
         if self.decimal_comma.is_some() {
             return Ok(());
@@ -57,7 +64,11 @@ impl Numbers {
                 (Some(_), None, _) | (None, None, None) => false,
                 (None, Some(_), _) => true,
                 // Spreadsheets use semicolons exactly where the comma is the decimal mark.
-                (None, None, Some(_)) if delimiter == b';' && self.doubtful_point.is_none() => true,
+                (None, None, Some(_))
+                    if delimiter == Some(b';') && self.doubtful_point.is_none() =>
+                {
+                    true
+                }
                 (None, None, Some((line, text))) => {
                     return Err((
                         *line,
@@ -69,10 +80,35 @@ impl Numbers {
         Ok(())
     }
 
-    /// The cell as Rust would write it; empty if it is no number.
-    pub(super) fn plain<'a>(&self, cell: &'a str) -> Cow<'a, str> {
-        rewritten(cell, self.decimal_comma == Some(true)).unwrap_or_default()
+    /// `None` if the cell is not a finite number.
+    pub(super) fn read(&self, record: Record<'_>, column: usize) -> Option<f64> {
+        let decimal_comma = self.decimal_comma == Some(true) && !record.is_typed(column);
+        parse(record.cell(column), decimal_comma).filter(|number| number.is_finite())
     }
+}
+
+/// The number under whichever decimal mark makes it one.
+pub(super) fn either_way(cell: &str) -> Option<f64> {
+    let comma_first = cell.contains(',');
+    parse(cell, comma_first).or_else(|| parse(cell, !comma_first))
+}
+
+pub(super) fn is_number(cell: &str) -> bool {
+    either_way(cell).is_some_and(f64::is_finite)
+}
+
+fn parse(cell: &str, decimal_comma: bool) -> Option<f64> {
+    if decimal_comma && is_simple(cell, b',') {
+        return cell.replace(',', ".").parse().ok();
+    }
+    let plain = if decimal_comma { None } else { cell.parse().ok() };
+    plain.or_else(|| rewritten(cell, decimal_comma)?.parse().ok())
+}
+
+/// Whether a cell has nothing but digits, a minus sign and at most one `mark`.
+fn is_simple(cell: &str, mark: u8) -> bool {
+    let mut others = cell.bytes().filter(|&byte| !byte.is_ascii_digit() && byte != b'-');
+    others.next().is_none_or(|first| first == mark && others.next().is_none())
 }
 
 /// `cell` with a decimal point and no grouping, if it is a well-formed number under that decimal mark.

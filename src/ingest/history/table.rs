@@ -1,163 +1,278 @@
-//! Finds the table in a text file: its delimiter, its header below any title, and its rows.
+//! Finds the table in a file: its delimiter or sheet, its header below any title, and its rows.
 
-use csv::{ReaderBuilder, StringRecord};
+use std::path::Path;
 
-use super::Problem;
-use crate::file::excerpt;
+use super::dates::is_time;
+use super::grid::{Dialect, Grid, Record};
+use super::numbers::is_number;
+use super::roles::{self, Role};
+use super::workbook::read_sheet;
+use super::{HistoryOptions, LIMIT_MIB, Problem, is_blank};
+use crate::file::{FileError, excerpt, is_archive, read_bytes, text_of};
+use crate::ingest::mapping::is_among;
 
 const DELIMITERS: [u8; 5] = *b",;\t| ";
-const MOST_TITLE_LINES: usize = 100;
+const TOTALS: [&str; 5] = ["total", "totals", "sum", "average", "mean"];
+/// A title may take a hundred rows.
+const TOP_ROWS: usize = 104;
 
-pub(super) struct Table<'a> {
+pub(super) struct Table {
+    /// Empty for a column that the file's header leaves unnamed.
     pub(super) header: Vec<String>,
-    pub(super) header_line: usize,
-    pub(super) asset_column: usize,
-    pub(super) time_column: usize,
-    pub(super) delimiter: u8,
-    /// From the start of the header on.
-    body: &'a str,
+    /// Of the header, or of the first row if there is none.
+    pub(super) line: usize,
+    /// What was assumed in decoding.
+    pub(super) warning: Option<String>,
+    grid: Grid,
+    /// The header's place in the grid, and that of the first row.
+    header_row: Option<usize>,
+    first_row: usize,
 }
 
-impl<'a> Table<'a> {
-    /// The header is the first line that some delimiter splits into cells named `asset` and `time`.
-    pub(super) fn find(text: &'a str) -> Result<Self, Problem> {
-        let mut offset = 0;
-        for (index, line) in text.split_inclusive('\n').take(MOST_TITLE_LINES).enumerate() {
-            for delimiter in DELIMITERS {
-                let mut table = Self {
-                    header: Vec::new(),
-                    header_line: index + 1,
-                    asset_column: 0,
-                    time_column: 0,
-                    delimiter,
-                    body: line,
-                };
-                let record =
-                    table.reader().into_records().next().and_then(Result::ok).unwrap_or_default();
-                table.header = table.cells(&record).into_iter().map(str::to_owned).collect();
-                // A sentence in a title can hold both words.
-                let prose = delimiter == b' '
-                    && text.lines().skip(index + 1).take(3).any(|next| {
-                        next.contains([';', '\t']) || next.to_lowercase().contains("asset,")
-                    });
-                if let (Some(asset), Some(time), false) =
-                    (table.column("asset")?, table.column("time")?, prose)
-                {
-                    return Ok(Self {
-                        asset_column: asset,
-                        time_column: time,
-                        body: &text[offset..],
-                        ..table
-                    });
-                }
-            }
-            offset += line.len();
+/// How to tell where the table begins.
+#[derive(Clone, Copy)]
+pub(super) enum Anchor<'a> {
+    /// At a header that names the time column.
+    TimeHeader(&'a HistoryOptions),
+    /// At the first time or number in this column. Any header is just above.
+    Position(usize),
+    /// At the first time or number below a cell with this name.
+    Name(&'a str),
+}
+
+#[derive(Clone, Copy)]
+struct Start {
+    /// Of the header, if there is one.
+    line: usize,
+    has_header: bool,
+    /// Greater is likelier.
+    merit: (bool, bool, usize),
+}
+
+impl Table {
+    pub(super) fn load(
+        path: &Path,
+        anchor: Anchor<'_>,
+        options: &HistoryOptions,
+    ) -> Result<Self, FileError> {
+        let at_line = |(line, message): Problem| FileError::at_line(path, line, message);
+        let bytes = read_bytes(path, LIMIT_MIB)?;
+        if is_archive(&bytes) {
+            let holds_table = |top: &Grid| anchor.find(top).is_some();
+            let grid = read_sheet(&bytes, options.sheet.as_deref(), TOP_ROWS, holds_table)
+                .map_err(|message| FileError::new(path, message))?;
+            let start = anchor.find(&grid).ok_or_else(|| at_line(anchor.not_found(&grid)))?;
+            return Self::new(grid, start, options).map_err(at_line);
         }
-        Err(match text.lines().enumerate().find(|(_, line)| !line.trim().is_empty()) {
-            Some((index, line)) => (
-                index + 1,
-                format!(
-                    "found no header with the columns `asset` and `time`; the file begins `{}`",
-                    excerpt(line)
-                ),
-            ),
-            None => (1, "the file is empty".to_owned()),
-        })
+        if options.sheet.is_some() {
+            return Err(FileError::new(path, "it is not a workbook; leave out --sheet"));
+        }
+        let text = text_of(path, bytes, options.encoding)?;
+        let warning = text.guessed_at_line.map(|line| {
+            format!(
+                "line {line} is not UTF-8, so the file was read as Windows-1252; --encoding sets another"
+            )
+        });
+        Ok(Self { warning, ..Self::parse(&text.contents, anchor, options).map_err(at_line)? })
     }
 
-    /// The column of that name, in any letter case.
-    pub(super) fn column(&self, name: &str) -> Result<Option<usize>, Problem> {
-        let find = |same: &dyn Fn(&str) -> bool| {
-            (0..self.header.len()).filter(|&i| same(&self.header[i])).collect::<Vec<_>>()
+    pub(super) fn parse(
+        text: &str,
+        anchor: Anchor<'_>,
+        options: &HistoryOptions,
+    ) -> Result<Self, Problem> {
+        let top =
+            |delimiter, quoting| Grid::split(text, Dialect { delimiter, quoting }, 1, TOP_ROWS);
+        let best = |quoting| {
+            let found = |delimiter| Some((delimiter, anchor.find(&top(delimiter, quoting))?));
+            // Reversed, since the last of equals is the greatest.
+            DELIMITERS.into_iter().filter_map(found).rev().max_by_key(|(_, start)| start.merit)
         };
-        let exact = find(&|header| header == name);
-        match (if exact.is_empty() {
-            find(&|header| header.to_lowercase() == name.to_lowercase())
-        } else {
-            exact
-        })[..]
-        {
-            [] => Ok(None),
-            [only] => Ok(Some(only)),
-            _ => Err((
-                self.header_line,
-                format!("there are two columns named `{name}`; remove or rename one"),
-            )),
-        }
+        // A stray quote in a title would hide the header.
+        let (delimiter, start) = best(true)
+            .or_else(|| best(false))
+            .ok_or_else(|| anchor.not_found(&top(b'\n', false)))?;
+        let offset: usize = text.split_inclusive('\n').take(start.line - 1).map(str::len).sum();
+        let dialect = Dialect { delimiter, quoting: true };
+        let grid = Grid::split(&text[offset..], dialect, start.line, usize::MAX);
+        grid.check_quotes()?;
+        Self::new(grid, start, options)
     }
 
-    /// Calls `visit` with the line of each row that holds data, and a way to read its cells.
-    pub(super) fn each_row(
-        &self,
-        mut visit: impl for<'r> FnMut(usize, &dyn Fn(usize) -> &'r str) -> Result<(), Problem>,
-    ) -> Result<(), Problem> {
-        let (mut reader, mut record) = (self.reader(), StringRecord::new());
-        let (mut line, mut counted) = (self.header_line, 0);
-        while reader.read_record(&mut record).map_err(|error| (line, error.to_string()))? {
-            // The reader's position is from before the empty lines that it skipped.
-            let from = record.position().map_or(counted, |position| position.byte() as usize);
-            let start = self.body.len() - self.body[from..].trim_start_matches('\n').len();
-            line += self.body[counted..start].matches('\n').count();
-            counted = start;
+    fn new(grid: Grid, start: Start, options: &HistoryOptions) -> Result<Self, Problem> {
+        let top = grid.records(0).take_while(|record| record.line < start.line).count();
+        let header_row = start.has_header.then_some(top);
+        let mut header: Vec<String> = match header_row {
+            // A name may be wrapped within its cell.
+            Some(row) => grid.record(row).cells().map(|name| name.replace('\n', " ")).collect(),
+            None => {
+                let data = grid.records(top).filter(|record| record.cells().any(is_value));
+                let width = data.map(Record::width).max().unwrap_or(0).max(options.columns.len());
+                (1..=width).map(|position| format!("column_{position}")).collect()
+            }
+        };
+        if options.columns.len() > header.len() {
+            let (given, found) = (options.columns.len(), header.len());
+            let message = format!("--columns gives {given} names, but the header has {found}");
+            return Err((start.line, message));
+        }
+        for (name, given) in header.iter_mut().zip(&options.columns) {
+            if !given.trim().is_empty() {
+                given.trim().clone_into(name);
+            }
+        }
+        let first_row = top + usize::from(start.has_header);
+        Ok(Self { header, line: start.line, warning: None, grid, header_row, first_row })
+    }
 
-            let cells = self.cells(&record);
-            let cell = |column: usize| cells.get(column).copied().unwrap_or_default();
+    pub(super) fn delimiter(&self) -> Option<u8> {
+        self.grid.delimiter
+    }
+
+    /// Everything below the header, remarks included.
+    pub(super) fn below(&self) -> impl Iterator<Item = Record<'_>> + Clone {
+        self.grid.records(self.first_row)
+    }
+
+    /// The rows that hold data. `key` is a column that holds a time or a number on each of them.
+    pub(super) fn records(
+        &self,
+        key: usize,
+        asset: Option<usize>,
+    ) -> Result<Vec<Record<'_>>, Problem> {
+        let heading = self.header_row.map(|row| self.grid.record(row).cell(key));
+        let mut records = Vec::new();
+        for (index, record) in self.below().enumerate() {
             // Files that were joined end to end repeat their header.
-            let is_header = cell(self.time_column).eq_ignore_ascii_case("time");
-            let is_comment = cell(0).starts_with('#')
-                && !cell(self.time_column).starts_with(|c: char| c.is_ascii_digit());
-            let is_units = line == self.header_line + 1
-                && cell(self.asset_column).is_empty()
-                && !cell(self.time_column).contains(|c: char| c.is_ascii_digit())
-                && cells.iter().all(|cell| cell.parse::<f64>().is_err());
-            if is_header || is_comment || is_units || cells.iter().all(|cell| cell.is_empty()) {
+            let is_header = heading.is_some_and(|name| record.cell(key).eq_ignore_ascii_case(name));
+            let is_units = index == 0
+                && asset.map(|column| record.cell(column)).is_none_or(is_blank)
+                && !record.cell(key).contains(|c: char| c.is_ascii_digit())
+                && !record.cells().any(is_number);
+            let is_total = is_blank(record.cell(key)) && is_among(record.cell(0), &TOTALS);
+            if is_header || is_total || is_remark(&record, key) || is_units {
                 continue;
             }
-            if cells.iter().skip(self.header.len()).any(|cell| !cell.is_empty()) {
-                let (found, named) = (cells.len(), self.header.len());
-                return Err((
-                    line,
-                    format!(
-                        "this row has {found} cells but the header has {named}; put a cell that holds `{}` in quotes",
-                        self.delimiter as char
-                    ),
-                ));
-            }
-            // A quote that is never closed swallows the rest of the file.
-            let raw = &self.body[start..reader.position().byte() as usize];
-            if reader.position().byte() as usize == self.body.len()
-                && raw.trim_end().contains('\n')
-                && raw.matches('"').count() % 2 == 1
+            // On a sheet these are notes beside the table, and have shifted nothing.
+            if let Some(delimiter) = self.delimiter().filter(|_| record.width() > self.header.len())
             {
-                return Err((line, "a quote (\") opens here and never closes".to_owned()));
+                let (found, named, delimiter) =
+                    (record.width(), self.header.len(), delimiter as char);
+                let message = format!(
+                    "this row has {found} cells but the header has {named}; put a cell that holds `{delimiter}` in quotes"
+                );
+                return Err((record.line, message));
             }
-            visit(line, &cell)?;
+            records.push(record);
         }
-        Ok(())
-    }
-
-    fn reader(&self) -> csv::Reader<&'a [u8]> {
-        ReaderBuilder::new()
-            .delimiter(self.delimiter)
-            .has_headers(false)
-            .flexible(true)
-            .from_reader(self.body.as_bytes())
-    }
-
-    fn cells<'r>(&self, record: &'r StringRecord) -> Vec<&'r str> {
-        // Spaces that align columns are not empty cells.
-        record.iter().filter(|cell| self.delimiter != b' ' || !cell.is_empty()).map(tidy).collect()
+        if records.is_empty() {
+            return Err((self.line, "there are no rows below the header".to_owned()));
+        }
+        Ok(records)
     }
 }
 
-fn tidy(cell: &str) -> &str {
-    let cell =
-        cell.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'));
-    // The CSV reader leaves the quotes on when a space, or a spreadsheet's `=`, comes before them.
-    let unquoted = cell
-        .strip_prefix('=')
-        .unwrap_or(cell)
-        .strip_prefix('"')
-        .and_then(|rest| rest.strip_suffix('"'));
-    unquoted.map_or(cell, str::trim)
+impl Anchor<'_> {
+    fn find(self, grid: &Grid) -> Option<Start> {
+        let top: Vec<Record<'_>> = grid.records(0).take(TOP_ROWS).collect();
+        let by_spaces = grid.delimiter == Some(b' ');
+        if let Self::Position(column) = self {
+            return above_data(&top, column, by_spaces);
+        }
+        let mut best: Option<Start> = None;
+        for (index, &record) in top.iter().enumerate() {
+            let (names, next): (Vec<&str>, _) = (record.cells().collect(), &top[index + 1..]);
+            let (plain, keys) = match self {
+                Self::TimeHeader(options) => {
+                    (roles::are_plain(&names, options), roles::time_columns(&names, options))
+                }
+                Self::Name(name) => (false, roles::named(&names, name)),
+                Self::Position(_) => return None,
+            };
+            // A sentence in a title can hold the same words.
+            let is_prose = by_spaces && next.iter().take(3).any(has_other_delimiter);
+            let is_data = |row: &Record<'_>| {
+                keys.iter().any(|&key| is_value(row.cell(key)))
+                    && (!by_spaces || row.width().abs_diff(record.width()) <= 1)
+            };
+            let is_alone = top.len() == 1 && !keys.is_empty();
+            if is_prose || !(plain || is_alone || next.iter().take(3).any(is_data)) {
+                continue;
+            }
+            let words = names.iter().filter(|name| !name.is_empty() && !is_value(name)).count();
+            let merit = (plain, !by_spaces, words);
+            if plain {
+                return Some(Start { line: record.line, has_header: true, merit });
+            }
+            if best.is_none_or(|best| merit > best.merit) {
+                best = Some(Start { line: record.line, has_header: true, merit });
+            }
+        }
+        best
+    }
+
+    fn not_found(self, grid: &Grid) -> Problem {
+        let Some(first) = grid.records(0).next() else {
+            return (1, "the file is empty".to_owned());
+        };
+        let begins = excerpt(&first.cells().collect::<Vec<_>>().join(" ").replace('\t', " "));
+        let lack = match self {
+            Self::TimeHeader(options) => match Role::Time.flagged(options) {
+                Some(name) => return Self::Name(name).not_found(grid),
+                None => "found no header with the columns `asset` and `time`; give their names or \
+                         positions with --asset-column and --time-column"
+                    .to_owned(),
+            },
+            Self::Position(column) => format!("found no time or number in column {}", column + 1),
+            Self::Name(name) => format!("found no column `{}` with data below it", excerpt(name)),
+        };
+        (first.line, format!("{lack}. The file begins `{begins}`"))
+    }
+}
+
+/// Whether a row that was split at spaces should have been split at something else.
+fn has_other_delimiter(record: &Record<'_>) -> bool {
+    record.cells().any(|cell| cell.contains([';', '\t']) || cell.to_lowercase().contains("asset,"))
+}
+
+/// An asset may be named `#4`, but then its row has a time or a number in the `key` column.
+fn is_remark(record: &Record<'_>, key: usize) -> bool {
+    record.cell(0).starts_with('#') && !record.cell(key).starts_with(|c: char| c.is_ascii_digit())
+}
+
+fn is_value(cell: &str) -> bool {
+    is_number(cell) || is_time(cell)
+}
+
+/// The start of a table whose `column` holds times or numbers, whether or not it has a header.
+fn above_data(top: &[Record<'_>], column: usize, by_spaces: bool) -> Option<Start> {
+    let values = |record: &Record<'_>| record.cells().filter(|cell| is_value(cell)).count();
+    let is_remark = |record: &Record<'_>| record.cell(0) == "#" || is_remark(record, column);
+    let is_heading = |record: &Record<'_>, width: usize| {
+        let fits = record.width() >= width && (!by_spaces || record.width() <= width + 1);
+        fits && !is_remark(record) && 2 * values(record) < record.width()
+    };
+    let found = (0..top.len()).find(|&index| {
+        let record = &top[index];
+        // A title may hold a number, but then words come after it.
+        let is_title = top.get(index + 1).is_some_and(|next| {
+            values(next) == 0 && !is_remark(next) && !is_blank(next.cell(column))
+        });
+        let is_prose =
+            by_spaces && (2 * values(record) + 2 < record.width() || has_other_delimiter(record));
+        is_value(record.cell(column)) && !is_title && !is_prose && !is_remark(record)
+    })?;
+    // Rows that only lack a value in this column are data too.
+    let width = top[found].width();
+    let is_data = |record: &&Record<'_>| {
+        2 * values(record) >= record.width() && record.width() + 1 >= width && !is_remark(record)
+    };
+    let first = found - top[..found].iter().rev().take_while(is_data).count();
+    // Units may stand between the header and the data.
+    let header = top[first.saturating_sub(2)..first].iter().find(|row| is_heading(row, width));
+    Some(Start {
+        line: header.unwrap_or(&top[first]).line,
+        has_header: header.is_some(),
+        merit: (false, false, values(&top[found])),
+    })
 }

@@ -1,3 +1,5 @@
+mod log;
+
 use super::*;
 use crate::testing::{MOTOR, model};
 
@@ -60,9 +62,9 @@ fn what_is_ambiguous_names_its_flag() {
 fn a_bad_file_names_the_line_and_the_cause() {
     for (text, line, expected) in [
         ("", 1, "empty"),
-        ("machine,time,heat\n", 1, "`asset` and `time`"),
+        ("Maschine,Zeit,heat\nm,1,5\n", 1, "--asset-column and --time-column"),
         ("asset,time,haet\nm,2025-01-01,5\n", 1, "did you mean `haet`?"),
-        ("asset,time,heat,heat\n", 1, "two columns"),
+        ("asset,time,heat,heat\nm,1,5,6\n", 1, "two columns"),
         ("title\nasset,time,heat\n\n\nm,soon,5\n", 5, "`soon` is not a time"),
         ("asset,time,heat\n,2025-01-01,5\n", 2, "`asset` cell is empty"),
         ("asset,time,heat\nm,2025-01-01,51,5\n", 2, "4 cells"),
@@ -90,4 +92,33 @@ fn the_hour_that_repeats_in_autumn_is_read_twice() {
         [rows[0].1.to_string(), rows[1].1.to_string()],
         ["2025-10-26T00:30:00Z", "2025-10-26T01:00:00Z"]
     );
+}
+
+#[test]
+fn a_column_that_the_model_does_not_use_is_never_at_fault() {
+    let text = "asset;time;heat;x;x;sensor;value;date\nm;1;51,5;1.5;\"1,250\";a;b;soon\n";
+    assert_eq!(parse(text, &HistoryOptions::default()).unwrap()[0].2.values[0], Some(51.5));
+}
+
+#[test]
+fn labels_may_look_like_numbers_or_blanks() {
+    let motor = model(&MOTOR.replace(r#""fine", "scored", "cracked""#, r#""none", "1,5", "2""#));
+    let text = "asset;time;heat;finding\nm;1;0.5;none\nm;2;;1,5\nm;3;;2.0\nm;4;;NA\n";
+    let history = History::parse(text, &motor, &HistoryOptions::default()).unwrap();
+    let findings: Vec<_> = history.rows.iter().map(|row| row.reading.values[2]).collect();
+    assert_eq!(findings, [Some(0.0), Some(1.0), Some(2.0), None]);
+    assert!(history.rows.iter().all(|row| row.reading.unusable.is_empty()));
+}
+
+#[test]
+fn a_log_read_without_the_model_gives_the_same_history() {
+    let text = "asset,time,HEAT,shake,finding,note,event\n\
+                m,2025-01-01,Bad,2,Scored,a,inspect\n\
+                m,2025-01-02,900,,fine,b,NA\n\
+                n,2025-01-02,55,-1,,,done:overhaul\n";
+    let motor = model(MOTOR);
+    let direct = History::parse(text, &motor, &HistoryOptions::default()).unwrap();
+    assert_eq!(History::from_log(&Log::parse(text), &motor).unwrap().rows, direct.rows);
+    let unusable: Vec<_> = direct.rows.iter().map(|row| &row.reading.unusable[..]).collect();
+    assert_eq!(unusable, [[0], [0], [1]]);
 }
