@@ -4,6 +4,7 @@ mod advise;
 mod check;
 mod convert;
 mod demo;
+mod features;
 mod forecast;
 mod history;
 mod init;
@@ -51,6 +52,8 @@ enum Command {
     Advise(advise::Advise),
     /// Run a history file through the monitor
     Replay(replay::Replay),
+    /// Turn recorded waveforms into a history file
+    Features(features::Features),
     /// Say when a state or an action will come, how likely, and at what cost
     Forecast(forecast::Forecast),
     /// Simulate a policy side by side with simple rules
@@ -80,6 +83,7 @@ pub fn main() -> ExitCode {
         Command::Solve(solve) => solve.run(out),
         Command::Advise(advise) => advise.run(out),
         Command::Replay(replay) => replay.run(out),
+        Command::Features(features) => features.run(out),
         Command::Forecast(forecast) => forecast.run(out),
         Command::Simulate(simulate) => simulate.run(out),
         Command::Report(report) => report.run(out),

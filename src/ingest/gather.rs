@@ -1,13 +1,15 @@
 //! Gives the named values of one payload their meaning, and says why where they have none.
 
 use std::borrow::Cow;
+use std::cell::LazyCell;
 use std::rc::Rc;
 
 use super::mapping::is_among;
 use super::names::Named;
 use super::samples::{Part, Sample, into_items, is_finding};
+use super::waveform::parse_samples;
 use super::{
-    Body, Event, MOST_NAME_BYTES, Mapping, Message, Reason, Refusal, Target, check_level,
+    Body, Event, MOST_NAME_BYTES, Mapping, Message, Reason, Refusal, Target, admitted, check_level,
     position_ignoring_case, read_stamp, usable_value,
 };
 use crate::file::excerpt;
@@ -124,18 +126,36 @@ impl<'a> Gather<'a> {
 
     /// Takes a value, or `None` for a null.
     pub(super) fn take(&mut self, context: Context<'_>, name: &str, text: Option<&str>) {
-        let (mapping, model) = (self.mapping, self.model);
+        self.take_with_samples(context, name, text, || parse_samples(text.ok_or("it is null")?));
+    }
+
+    /// The same, with a way to read the value as a waveform, which is used only if some sensor asks for one.
+    pub(super) fn take_with_samples(
+        &mut self,
+        context: Context<'_>,
+        name: &str,
+        text: Option<&str>,
+        samples: impl FnOnce() -> Result<Vec<f64>, String>,
+    ) {
+        let (mapping, model, samples) = (self.mapping, self.model, LazyCell::new(samples));
         let usable = text.filter(|_| context.good);
         let is_snapshot = self.is_snapshot;
         self.each_target(context, name, |target| match target {
             // Said again at each birth, these would report the last job or inspection anew.
             Target::Event(_) if is_snapshot => Ok(None),
             &Target::Value { channel, .. } if is_snapshot && is_finding(model, channel) => Ok(None),
-            &Target::Value { channel, scale, offset } => {
-                let value = match text {
+            &Target::Value { channel, scale, offset, feature } => {
+                let convert = |x: f64| x * scale + offset;
+                let value = match (text, feature) {
                     _ if !context.good => Err("its quality is not good".to_owned()),
-                    None => Err("it is null".to_owned()),
-                    Some(text) => usable_value(model, channel, text, |x| x * scale + offset)
+                    (_, Some(feature)) => samples.clone().and_then(|samples| {
+                        let value =
+                            feature.of(&Vec::from_iter(samples.into_iter().map(convert)))?;
+                        admitted(model, channel, value)
+                            .map_err(|flaw| format!("`{value:?}` {flaw}"))
+                    }),
+                    (None, _) => Err("it is null".to_owned()),
+                    (Some(text), _) => usable_value(model, channel, text, convert)
                         .map_err(|flaw| format!("`{}` {flaw}", excerpt(text))),
                 };
                 Ok(Some(Part::Value(channel, value)))
@@ -160,6 +180,14 @@ impl<'a> Gather<'a> {
                 usable.map(|code| event(model, codes, code).map(Part::Event)).transpose()
             }
         });
+    }
+
+    /// Whether some sensor is a feature of the field with this name.
+    pub(super) fn is_waveform(&self, name: &str) -> bool {
+        let field = self.resolve(name).map(|(_, field)| field);
+        self.mapping.fields.iter().any(|(own, target)| {
+            Some(own.as_str()) == field && matches!(target, Target::Value { feature: Some(_), .. })
+        })
     }
 
     /// Notes that whatever gave this name is gone.

@@ -4,7 +4,7 @@ use jiff::tz::TimeZone;
 
 use super::gather::{Decoded, Gather};
 use super::names::Named;
-use super::{Event, Heard, NamePattern, TopicPattern, formats, payload_text};
+use super::{Event, Feature, Heard, NamePattern, TopicPattern, formats, payload_text};
 use crate::model::Model;
 use crate::time::Stamp;
 
@@ -59,6 +59,8 @@ pub(crate) enum Target {
         channel: usize,
         scale: f64,
         offset: f64,
+        /// For a field that is a waveform. The scale and offset are then those of its samples.
+        feature: Option<Feature>,
     },
     /// The quality flag of a channel.
     Quality(usize),

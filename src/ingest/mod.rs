@@ -1,4 +1,4 @@
-//! From bytes to readings and events: MQTT topics and payloads, and history files.
+//! From bytes to readings and events: MQTT topics and payloads, history files and waveforms.
 
 mod event;
 mod formats;
@@ -12,6 +12,7 @@ mod sparkplug;
 #[cfg(test)]
 mod tests;
 mod topic;
+mod waveform;
 
 use std::borrow::Cow;
 
@@ -28,6 +29,7 @@ pub(crate) use sparkplug::{Heard, Host, check_sparkplug_filter};
 #[cfg(test)]
 pub(crate) use tests::decode_plain;
 pub(crate) use topic::{TopicPattern, check_level};
+pub(crate) use waveform::{Extent, FEATURES, Feature, FeatureKind, Survey, WIDEST_SPACING_M};
 
 use crate::file::excerpt;
 use crate::model::Model;
@@ -98,6 +100,10 @@ fn usable_value(
             text.parse().map(convert).ok().filter(|x| x.is_finite()).ok_or("is not a number")?
         }
     };
+    admitted(model, channel, value)
+}
+
+fn admitted(model: &Model, channel: usize, value: f64) -> Result<f64, &'static str> {
     if model.admits(channel, value) {
         Ok(value)
     } else {

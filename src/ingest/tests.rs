@@ -15,7 +15,10 @@ pub(super) fn mapping(model: &Model, format: &str, topic: &str) -> Mapping {
     let preset = PRESETS.iter().find(|preset| preset.name == format).unwrap();
     let mut mapping = Mapping::new(preset, TopicPattern::parse(topic).unwrap(), TimeZone::UTC);
     for (channel, name) in model.channels.iter().map(|channel| &channel.name).enumerate() {
-        mapping.fields.push((name.clone(), Target::Value { channel, scale: 1.0, offset: 0.0 }));
+        mapping.fields.push((
+            name.clone(),
+            Target::Value { channel, scale: 1.0, offset: 0.0, feature: None },
+        ));
     }
     mapping.fields.push(("on".to_owned(), Target::Running(RunTest::Words)));
     mapping

@@ -359,3 +359,9 @@ fn init_writes_a_configuration_that_works_and_overwrites_nothing() {
         assert!(succeeds(&["check", "-c", &config]).contains("maintenance/+"));
     }
 }
+
+#[test]
+fn a_waveform_gives_its_feature() {
+    let payload = json!({"time": TIME, "samples": [3.5, -3.5, -3.5, 3.5], "temperature": 58});
+    Recipe::new("Waveforms").gives("plant/pump-7", payload, Some(TIME), both());
+}

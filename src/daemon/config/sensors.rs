@@ -2,13 +2,14 @@
 
 use super::span;
 use crate::file::{Fault, Node, Table};
-use crate::ingest::{RunTest, Target};
+use crate::ingest::{FEATURES, Feature, FeatureKind, RunTest, Target, WIDEST_SPACING_M};
 use crate::model::Model;
 use crate::monitor::{SensorSettings, Staleness};
 use crate::time::Span;
 
 /// The keys that a source may set again, since each source has its own names and units.
-const FIELD_KEYS: [&str; 4] = ["field", "scale", "offset", "quality"];
+const FIELD_KEYS: [&str; 8] =
+    ["field", "scale", "offset", "quality", "feature", "band", "sample_rate", "spacing"];
 const SILENCE_KEYS: [&str; 2] = ["hold", "stale_after"];
 
 /// The table of each of the model's channels, where `holder` has one.
@@ -47,11 +48,11 @@ impl<'a> SensorTables<'a> {
         for (channel, name) in model.channels.iter().map(|channel| &channel.name).enumerate() {
             let get =
                 |key| source.and_then(|source| source.get(channel, key)).or(self.get(channel, key));
-            if let Some(node) = get("scale").or(get("offset"))
+            if let Some(node) = get("scale").or(get("offset")).or(get("feature"))
                 && model.sensor_of(channel).law.labels().is_some()
             {
                 return Err(node.fault(format!(
-                    "`{name}` gives labels, which cannot be scaled; remove `{}`",
+                    "`{name}` gives labels, which cannot be scaled or computed; remove `{}`",
                     node.key()
                 )));
             }
@@ -61,7 +62,8 @@ impl<'a> SensorTables<'a> {
             let scale = get("scale").map_or(Ok(1.0), nonzero)?;
             let offset = get("offset").map_or(Ok(0.0), Node::number)?;
             let field = get("field").map_or(Ok(name.as_str()), Node::text)?;
-            fields.push((field.to_owned(), Target::Value { channel, scale, offset }));
+            let feature = feature(get)?;
+            fields.push((field.to_owned(), Target::Value { channel, scale, offset, feature }));
             if let Some(flag) = get("quality") {
                 fields.push((flag.text()?.to_owned(), Target::Quality(channel)));
             }
@@ -95,6 +97,46 @@ impl<'a> SensorTables<'a> {
         };
         (0..model.channels.len()).map(one).collect()
     }
+}
+
+/// What a sensor computes from its field, if that is a waveform. `get` looks up the sensor's keys.
+fn feature<'a>(get: impl Fn(&'static str) -> Option<&'a Node>) -> Result<Option<Feature>, Fault> {
+    let Some(node) = get("feature") else {
+        return match ["band", "sample_rate", "spacing"].into_iter().find_map(get) {
+            Some(stray) => Err(stray.fault(format!("`{}` needs a `feature`", stray.key()))),
+            None => Ok(None),
+        };
+    };
+    let need = |key, example| {
+        get(key).ok_or_else(|| node.fault(format!("this feature needs `{key}`, such as {example}")))
+    };
+    // For a source that sends the finished value, where the fleet's others send the waveform.
+    let options = FEATURES.iter().map(|&(name, kind)| (name, Some(kind))).chain([("none", None)]);
+    Ok(match node.choice("feature", &Vec::from_iter(options))? {
+        None => None,
+        Some(FeatureKind::Band) => {
+            let band = need("band", "[500, 2000], in Hz")?;
+            let [low, high] = &band.items()?[..] else {
+                return Err(band.mismatch("two frequencies in Hz, such as [500, 2000]"));
+            };
+            let rate = need("sample_rate", "25600, in Hz")?.positive()?;
+            Some(
+                Feature::band(low.number()?, high.number()?, rate)
+                    .map_err(|why| band.fault(why))?,
+            )
+        }
+        Some(_) if let Some(band) = get("band") => {
+            return Err(band.fault("`band` is only for `feature = \"band\"`; remove it"));
+        }
+        Some(FeatureKind::Plain(feature)) => Some(feature),
+        Some(FeatureKind::Fractal(wave)) => {
+            let spacing_m = need("spacing", "0.25, in metres")?.number_where(
+                &format!("a number of metres above 0 and up to {WIDEST_SPACING_M}"),
+                |metres| metres > 0.0 && metres <= WIDEST_SPACING_M,
+            )?;
+            Some(Feature::Fractal { wave, spacing_m })
+        }
+    })
 }
 
 /// At least a second, or `None` for "never".

@@ -30,7 +30,11 @@ impl<'a> Header<'a> {
 }
 
 pub(in crate::ingest) fn records(text: &str, gather: &mut Gather<'_>) -> Result<(), Refusal> {
-    if let Some(sensor) = gather.given.sensor.filter(|_| !text.starts_with(['{', '['])) {
+    let is_bare = |sensor: &&str| match text.strip_prefix('[') {
+        Some(items) => gather.is_waveform(sensor) && !items.trim_start().starts_with('{'),
+        None => !text.starts_with('{'),
+    };
+    if let Some(sensor) = gather.given.sensor.filter(is_bare) {
         let unquoted =
             text.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(text);
         let context = Context { asset: None, time: None, good: true };

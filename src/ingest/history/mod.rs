@@ -11,6 +11,7 @@ mod long;
 mod numbers;
 mod roles;
 mod sensors;
+mod signal;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -25,6 +26,7 @@ use jiff::tz::TimeZone;
 pub(crate) use dates::DateOrder;
 pub(crate) use log::{Log, LogColumn, LogRow};
 use log::{Purpose, UNREADABLE};
+pub(super) use signal::read_signals;
 
 use super::{Event, Reading};
 use crate::file::{FileError, suggestion};

@@ -86,7 +86,10 @@ impl Table {
         let best = |quoting| {
             let found = |delimiter| Some((delimiter, anchor.find(&top(delimiter, quoting))?));
             // Reversed, since the last of equals is the greatest.
-            DELIMITERS.into_iter().filter_map(found).rev().max_by_key(|(_, start)| start.merit)
+            DELIMITERS.into_iter().filter_map(found).rev().max_by_key(|&(delimiter, start)| {
+                let splits_numbers = delimiter == b',' && options.decimal_comma == Some(true);
+                (start.merit.0, !splits_numbers, start.merit)
+            })
         };
         // A stray quote in a title would hide the header.
         let (delimiter, start) = best(true)

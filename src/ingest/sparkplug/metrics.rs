@@ -32,6 +32,8 @@ pub(super) struct Value {
     /// A template's member is `template/member`.
     pub(super) name: String,
     pub(super) text: Option<String>,
+    /// Its type and bytes, if it is an array or the like.
+    pub(super) packed: Option<(u32, Bytes)>,
     pub(super) time: Option<Stamp>,
     pub(super) is_good: bool,
     pub(super) is_historical: bool,
@@ -111,7 +113,9 @@ impl<'a> Reader<'a> {
                 continue;
             }
             let text = metric.text(datatype.unwrap_or_default());
-            self.values.push(Value { name, text, time, is_good: !is_bad, is_historical });
+            let bytes = metric.bytes_value.filter(|_| !metric.is_null);
+            let packed = bytes.map(|bytes| (datatype.unwrap_or_default(), bytes));
+            self.values.push(Value { name, text, packed, time, is_good: !is_bad, is_historical });
         }
         Ok(())
     }

@@ -236,7 +236,13 @@ impl Heard {
                 own => own.or(self.time),
             };
             let context = Context { asset: Some(&self.asset), time, good: value.is_good };
-            gather.take(context, &value.name, value.text.as_deref());
+            let (name, text) = (&value.name, value.text.as_deref());
+            match &value.packed {
+                Some((datatype, bytes)) => {
+                    gather.take_with_samples(context, name, text, || wire::unpack(*datatype, bytes))
+                }
+                None => gather.take(context, name, text),
+            }
         }
         self.dead.iter().for_each(|(asset, name)| gather.lose(asset, name));
         let mut decoded = gather.finish();

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use super::wire::{Metric, Payload, Properties, Property, Template};
 use super::*;
 use crate::ingest::tests::{MODEL, NOW, assert_sound, damaged, mapping, summary};
-use crate::ingest::{MOST_DEPTH, MOST_RECORDS, Mapping, NamePattern, Target};
+use crate::ingest::{Feature, MOST_DEPTH, MOST_RECORDS, Mapping, NamePattern, Target};
 use crate::testing::seeded;
 
 struct Bench {
@@ -126,6 +126,25 @@ fn a_birth_does_not_report_the_last_job_again() {
     let metrics = [text("finding", "fine"), text("job", "inspect"), text("on", "off")];
     assert_eq!(bench.send("NBIRTH/n", 0, &metrics), ["n Running(false)"]);
     assert_eq!(bench.send("NDATA/n", 1, &metrics[..2]), ["n Action(2)", "n finding=0"]);
+}
+
+#[test]
+fn an_array_is_a_waveform_of_the_type_that_its_birth_gave() {
+    let mut bench = Bench::new();
+    let peak = Target::Value { channel: 0, scale: 1.0, offset: 0.0, feature: Some(Feature::Peak) };
+    bench.mapping.fields = vec![("wave".to_owned(), peak)];
+    let array = |datatype, bytes: &'static [u8]| Metric {
+        int_value: None,
+        bytes_value: Some(bytes.into()),
+        ..named("wave", datatype, 0)
+    };
+    assert_eq!(bench.send("NBIRTH/n", 0, &[array(23, b"\x03\x00\xd4\xfe")]), ["n heat=300"]);
+    assert_eq!(bench.send("NDATA/n", 1, &[array(0, b"\x03\x00\xff\xff")]), ["n heat=3"]);
+    assert_eq!(bench.send("NDATA/n", 2, &[array(0, b"\x03\x00\xff")]), ["n !heat"]);
+    assert_eq!(
+        bench.send("NBIRTH/n", 0, &[array(30, b"\0\0\x80\x3f\0\0\x20\xc0")]),
+        ["n heat=2.5"]
+    );
 }
 
 #[test]

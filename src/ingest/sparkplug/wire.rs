@@ -45,6 +45,8 @@ pub(super) struct Metric {
     pub(super) boolean_value: Option<bool>,
     #[prost(bytes = "bytes", optional, tag = "15")]
     pub(super) string_value: Option<Bytes>,
+    #[prost(bytes = "bytes", optional, tag = "16")]
+    pub(super) bytes_value: Option<Bytes>,
     #[prost(message, optional, tag = "18")]
     pub(super) template: Option<Template>,
 }
@@ -100,5 +102,28 @@ impl Metric {
         let mut all = self.properties.iter().flat_map(|set| set.keys.iter().zip(&set.values));
         let quality = all.find(|(key, _)| key.eq_ignore_ascii_case(b"quality"));
         quality.and_then(|(_, code)| code.int_value).is_none_or(|code| code == GOOD_QUALITY)
+    }
+}
+
+/// The numbers in an array, which are packed with their least significant byte first.
+pub(super) fn unpack(datatype: u32, bytes: &[u8]) -> Result<Vec<f64>, String> {
+    fn each<const N: usize>(bytes: &[u8], read: fn([u8; N]) -> f64) -> Result<Vec<f64>, String> {
+        match bytes.as_chunks() {
+            (whole, []) => Ok(whole.iter().copied().map(read).collect()),
+            _ => Err("its array ends within a number".to_owned()),
+        }
+    }
+    match datatype {
+        22 => each(bytes, |b| i8::from_le_bytes(b).into()),
+        23 => each(bytes, |b| i16::from_le_bytes(b).into()),
+        24 => each(bytes, |b| i32::from_le_bytes(b).into()),
+        25 => each(bytes, |b| i64::from_le_bytes(b) as f64),
+        26 => each(bytes, |b| u8::from_le_bytes(b).into()),
+        27 => each(bytes, |b| u16::from_le_bytes(b).into()),
+        28 => each(bytes, |b| u32::from_le_bytes(b).into()),
+        29 => each(bytes, |b| u64::from_le_bytes(b) as f64),
+        30 => each(bytes, |b| f32::from_le_bytes(b).into()),
+        31 => each(bytes, f64::from_le_bytes),
+        _ => Err("its type is not an array of numbers".to_owned()),
     }
 }
