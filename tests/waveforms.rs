@@ -136,7 +136,27 @@ fn a_missing_sample_empties_its_window_with_a_warning() {
     let file = folder.write("x.txt", "level\n1,5\n2,5\nNaN\n4,5\n");
     let result = output(&args(&file, "--features peak --asset-name m --window 2 --decimal comma"));
     assert_eq!(String::from_utf8_lossy(&result.stdout), "asset,time,peak,event\nm,1,2.5,\nm,2,,\n");
-    assert!(String::from_utf8_lossy(&result.stderr).contains("`peak` is empty in 1 of 2 rows"));
+    let warning = String::from_utf8_lossy(&result.stderr);
+    assert!(warning.contains("empty in 1 of 2 rows") && warning.contains("line 4"), "{warning}");
+}
+
+#[test]
+fn what_stands_above_the_samples_is_not_one_of_them() {
+    let folder = Folder::new();
+    for (text, signal, peaks) in [
+        ("Sample rate,25600\nGain,20\ntime,x\n0,1\n1,2\n2,3\n3,4\n", 2, ["2.0", "4.0"]),
+        ("Sample rate,25600\nGain,20\n0,1\n1,2\n2,3\n3,4\n", 2, ["2.0", "4.0"]),
+        ("x,1\nx,2\nx,3\nx,4\n", 2, ["2.0", "4.0"]),
+        ("NaN\n2\n3\n4\n", 1, ["", "4.0"]),
+    ] {
+        let flags = format!("--features peak --asset-name m --window 2 --signal {signal}");
+        let [first, second] = peaks;
+        assert_eq!(
+            succeeds(&args(&folder.write("x.csv", text), &flags)),
+            format!("asset,time,peak,event\nm,1,{first},\nm,2,{second},\n"),
+            "{text}"
+        );
+    }
 }
 
 #[test]

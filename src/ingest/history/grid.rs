@@ -14,6 +14,8 @@ pub(super) struct Grid {
     rows: Vec<(usize, usize)>,
     /// `None` for a sheet.
     pub(super) delimiter: Option<u8>,
+    /// The cells in the first row of a text, with any empty ones at its end.
+    pub(super) first_width: usize,
     /// The line of a quote that swallowed the rest of the text.
     open_quote: Option<usize>,
 }
@@ -62,6 +64,9 @@ impl Grid {
             start = next;
             // Spaces that align columns are not empty cells.
             let cells = record.iter().filter(|cell| delimiter != b' ' || !cell.is_empty());
+            if grid.len() == 0 {
+                grid.first_width = cells.clone().count();
+            }
             cells.enumerate().for_each(|(column, cell)| grid.push(line, column, cell, false));
         }
         let last = &text[start..reader.position().byte() as usize];

@@ -3,6 +3,7 @@
 //! A file becomes a `Grid` of cells, then a `Table` with a header, then a `Log`, which needs no model. A `History`
 //! is a log in the terms of one model.
 
+mod anchor;
 mod dates;
 mod events;
 mod grid;
@@ -26,7 +27,7 @@ use jiff::tz::TimeZone;
 pub(crate) use dates::DateOrder;
 pub(crate) use log::{Log, LogColumn, LogRow};
 use log::{Purpose, UNREADABLE};
-pub(super) use signal::read_signals;
+pub(super) use signal::{Signals, read_signals};
 
 use super::{Event, Reading};
 use crate::file::{FileError, suggestion};

@@ -2,9 +2,10 @@
 
 use std::collections::HashSet;
 
+use super::anchor::Anchor;
 use super::dates::{SERIAL_DAYS, is_clock};
 use super::numbers::either_way;
-use super::table::{Anchor, Table};
+use super::table::Table;
 use super::{HistoryOptions, Problem};
 use crate::file::{excerpt, suggestion};
 use crate::model::Model;

@@ -2,35 +2,37 @@
 
 use std::path::Path;
 
+use super::anchor::Anchor;
 use super::numbers::Numbers;
 use super::roles::{chosen, named, position};
-use super::table::{Anchor, Table};
+use super::table::Table;
 use super::{HistoryOptions, Problem};
 use crate::file::FileError;
 
-/// The samples of each column, given by header or position. One that is missing is NaN.
-///
-/// An empty name stands for the only column of the file.
+pub(in crate::ingest) struct Signals {
+    /// By column. One that is missing is NaN.
+    pub(in crate::ingest) samples: Vec<Vec<f64>>,
+    /// By sample.
+    pub(in crate::ingest) lines: Vec<usize>,
+}
+
+/// Columns are given by header or position. An empty name stands for the only column of the file.
 pub(in crate::ingest) fn read_signals(
     path: &Path,
     columns: &[&str],
     options: &HistoryOptions,
-) -> Result<Vec<Vec<f64>>, FileError> {
+) -> Result<Signals, FileError> {
     let anchor = match columns[0] {
-        "" => Anchor::Position(0),
+        "" => Anchor::Samples(0),
         first => position(first)
             .or_else(|| named(&options.columns, first).first().copied())
-            .map_or(Anchor::Name(first), Anchor::Position),
+            .map_or(Anchor::Name(first), Anchor::Samples),
     };
     samples(&Table::load(path, anchor, options)?, columns, options)
         .map_err(|(line, message)| FileError::at_line(path, line, message))
 }
 
-fn samples(
-    table: &Table,
-    columns: &[&str],
-    options: &HistoryOptions,
-) -> Result<Vec<Vec<f64>>, Problem> {
+fn samples(table: &Table, columns: &[&str], options: &HistoryOptions) -> Result<Signals, Problem> {
     let find = |given: &&str| match (*given, table.header.len()) {
         ("", 1) => Ok(0),
         ("", width) => Err(format!(
@@ -49,5 +51,6 @@ fn samples(
     let read = |column| {
         records.iter().map(|&record| numbers.read(record, column).unwrap_or(f64::NAN)).collect()
     };
-    Ok(columns.into_iter().map(read).collect())
+    let lines = records.iter().map(|record| record.line).collect();
+    Ok(Signals { samples: columns.into_iter().map(read).collect(), lines })
 }

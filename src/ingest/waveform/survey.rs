@@ -13,7 +13,7 @@ use super::Feature;
 use super::fractal::SECTION_M;
 use crate::file::{FileError, excerpt};
 use crate::ingest::HistoryOptions;
-use crate::ingest::history::read_signals;
+use crate::ingest::history::{Signals, read_signals};
 use crate::time::{Span, Stamp};
 
 /// The year 2000. The daemon takes earlier stamps for a clock that was never set.
@@ -187,13 +187,20 @@ impl Survey {
 
     fn windows(&self, path: &Path) -> Result<Vec<Window>, FileError> {
         let columns: Vec<&str> = self.signals.iter().map(|(_, column)| column.as_str()).collect();
-        let mut signals = read_signals(path, &columns, &self.options)?;
+        let Signals { samples: mut signals, lines } = read_signals(path, &columns, &self.options)?;
         signals.iter_mut().flatten().for_each(|x| *x = *x * self.scale + self.offset);
-        let length = signals[0].len();
+        let length = lines.len();
         let (window, step) = self.stride(length).map_err(|why| FileError::new(path, why))?;
         let measure = |first_sample: usize| {
+            let of_signal = |feature: Feature, signal: &[f64]| {
+                let samples = &signal[first_sample..][..window];
+                match samples.iter().position(|sample| sample.is_nan()) {
+                    Some(gap) => Err(format!("line {} has no number", lines[first_sample + gap])),
+                    None => feature.of(samples),
+                }
+            };
             let of_feature = |&(_, feature): &(String, Feature)| {
-                signals.iter().map(move |signal| feature.of(&signal[first_sample..][..window]))
+                signals.iter().map(move |signal| of_signal(feature, signal))
             };
             Window { first_sample, values: self.features.iter().flat_map(of_feature).collect() }
         };

@@ -96,7 +96,7 @@ fn the_hour_that_repeats_in_autumn_is_read_twice() {
 
 #[test]
 fn a_column_that_the_model_does_not_use_is_never_at_fault() {
-    let text = "asset;time;heat;x;x;sensor;value;date\nm;1;51,5;1.5;\"1,250\";a;b;soon\n";
+    let text = "asset;time;heat;x;x;sensor;value;date;\nm;1;51,5;1.5;\"1,250\";a;b;soon;note\n";
     assert_eq!(parse(text, &HistoryOptions::default()).unwrap()[0].2.values[0], Some(51.5));
 }
 
