@@ -1,163 +1,164 @@
-//! Finds the table in a text file: its delimiter, its header below any title, and its rows.
+//! Finds the table in a file: its delimiter or sheet, its header below any title, and its rows.
 
-use csv::{ReaderBuilder, StringRecord};
+use std::path::Path;
 
-use super::Problem;
-use crate::file::excerpt;
+use super::anchor::{Anchor, Start, TOP_ROWS, is_remark, is_value};
+use super::grid::{Dialect, Grid, Record};
+use super::numbers::is_number;
+use super::workbook::read_sheet;
+use super::{HistoryOptions, LIMIT_MIB, Problem, is_blank};
+use crate::file::{FileError, is_archive, read_bytes, text_of};
+use crate::ingest::mapping::is_among;
 
 const DELIMITERS: [u8; 5] = *b",;\t| ";
-const MOST_TITLE_LINES: usize = 100;
+const TOTALS: [&str; 5] = ["total", "totals", "sum", "average", "mean"];
 
-pub(super) struct Table<'a> {
+pub(super) struct Table {
+    /// Empty for a column that the file's header leaves unnamed.
     pub(super) header: Vec<String>,
-    pub(super) header_line: usize,
-    pub(super) asset_column: usize,
-    pub(super) time_column: usize,
-    pub(super) delimiter: u8,
-    /// From the start of the header on.
-    body: &'a str,
+    /// Of the header, or of the first row if there is none.
+    pub(super) line: usize,
+    /// What was assumed in decoding.
+    pub(super) warning: Option<String>,
+    grid: Grid,
+    /// The header's place in the grid, and that of the first row.
+    header_row: Option<usize>,
+    first_row: usize,
 }
 
-impl<'a> Table<'a> {
-    /// The header is the first line that some delimiter splits into cells named `asset` and `time`.
-    pub(super) fn find(text: &'a str) -> Result<Self, Problem> {
-        let mut offset = 0;
-        for (index, line) in text.split_inclusive('\n').take(MOST_TITLE_LINES).enumerate() {
-            for delimiter in DELIMITERS {
-                let mut table = Self {
-                    header: Vec::new(),
-                    header_line: index + 1,
-                    asset_column: 0,
-                    time_column: 0,
-                    delimiter,
-                    body: line,
-                };
-                let record =
-                    table.reader().into_records().next().and_then(Result::ok).unwrap_or_default();
-                table.header = table.cells(&record).into_iter().map(str::to_owned).collect();
-                // A sentence in a title can hold both words.
-                let prose = delimiter == b' '
-                    && text.lines().skip(index + 1).take(3).any(|next| {
-                        next.contains([';', '\t']) || next.to_lowercase().contains("asset,")
-                    });
-                if let (Some(asset), Some(time), false) =
-                    (table.column("asset")?, table.column("time")?, prose)
-                {
-                    return Ok(Self {
-                        asset_column: asset,
-                        time_column: time,
-                        body: &text[offset..],
-                        ..table
-                    });
-                }
-            }
-            offset += line.len();
+impl Table {
+    pub(super) fn load(
+        path: &Path,
+        anchor: Anchor<'_>,
+        options: &HistoryOptions,
+    ) -> Result<Self, FileError> {
+        let at_line = |(line, message): Problem| FileError::at_line(path, line, message);
+        let bytes = read_bytes(path, LIMIT_MIB)?;
+        if is_archive(&bytes) {
+            let holds_table = |top: &Grid| anchor.find(top).is_some();
+            let grid = read_sheet(&bytes, options.sheet.as_deref(), TOP_ROWS, holds_table)
+                .map_err(|message| FileError::new(path, message))?;
+            let start =
+                anchor.find(&grid).ok_or_else(|| {
+                    let first = grid.records(0).next();
+                    at_line(anchor.not_found(
+                        first.map(|row| (row.line, Vec::from_iter(row.cells()).join(" "))),
+                    ))
+                })?;
+            return Self::new(grid, start, options).map_err(at_line);
         }
-        Err(match text.lines().enumerate().find(|(_, line)| !line.trim().is_empty()) {
-            Some((index, line)) => (
-                index + 1,
-                format!(
-                    "found no header with the columns `asset` and `time`; the file begins `{}`",
-                    excerpt(line)
-                ),
-            ),
-            None => (1, "the file is empty".to_owned()),
-        })
+        if options.sheet.is_some() {
+            return Err(FileError::new(path, "it is not a workbook; leave out --sheet"));
+        }
+        let text = text_of(path, bytes, options.encoding)?;
+        let warning = text.guessed_at_line.map(|line| {
+            format!(
+                "line {line} is not UTF-8, so the file was read as Windows-1252; --encoding sets another"
+            )
+        });
+        Ok(Self { warning, ..Self::parse(&text.contents, anchor, options).map_err(at_line)? })
     }
 
-    /// The column of that name, in any letter case.
-    pub(super) fn column(&self, name: &str) -> Result<Option<usize>, Problem> {
-        let find = |same: &dyn Fn(&str) -> bool| {
-            (0..self.header.len()).filter(|&i| same(&self.header[i])).collect::<Vec<_>>()
+    pub(super) fn parse(
+        text: &str,
+        anchor: Anchor<'_>,
+        options: &HistoryOptions,
+    ) -> Result<Self, Problem> {
+        let top =
+            |delimiter, quoting| Grid::split(text, Dialect { delimiter, quoting }, 1, TOP_ROWS);
+        let best = |quoting| {
+            let found = |delimiter| Some((delimiter, anchor.find(&top(delimiter, quoting))?));
+            // Reversed, since the last of equals is the greatest.
+            DELIMITERS.into_iter().filter_map(found).rev().max_by_key(|&(delimiter, start)| {
+                let splits_numbers = delimiter == b',' && options.decimal_comma == Some(true);
+                (start.merit.0, !splits_numbers, start.merit)
+            })
         };
-        let exact = find(&|header| header == name);
-        match (if exact.is_empty() {
-            find(&|header| header.to_lowercase() == name.to_lowercase())
-        } else {
-            exact
-        })[..]
-        {
-            [] => Ok(None),
-            [only] => Ok(Some(only)),
-            _ => Err((
-                self.header_line,
-                format!("there are two columns named `{name}`; remove or rename one"),
-            )),
-        }
+        // A stray quote in a title would hide the header.
+        let (delimiter, start) = best(true).or_else(|| best(false)).ok_or_else(|| {
+            anchor.not_found((1..).zip(text.lines()).find(|(_, line)| !line.trim().is_empty()))
+        })?;
+        let offset: usize = text.split_inclusive('\n').take(start.line - 1).map(str::len).sum();
+        let dialect = Dialect { delimiter, quoting: true };
+        let grid = Grid::split(&text[offset..], dialect, start.line, usize::MAX);
+        grid.check_quotes()?;
+        Self::new(grid, start, options)
     }
 
-    /// Calls `visit` with the line of each row that holds data, and a way to read its cells.
-    pub(super) fn each_row(
-        &self,
-        mut visit: impl for<'r> FnMut(usize, &dyn Fn(usize) -> &'r str) -> Result<(), Problem>,
-    ) -> Result<(), Problem> {
-        let (mut reader, mut record) = (self.reader(), StringRecord::new());
-        let (mut line, mut counted) = (self.header_line, 0);
-        while reader.read_record(&mut record).map_err(|error| (line, error.to_string()))? {
-            // The reader's position is from before the empty lines that it skipped.
-            let from = record.position().map_or(counted, |position| position.byte() as usize);
-            let start = self.body.len() - self.body[from..].trim_start_matches('\n').len();
-            line += self.body[counted..start].matches('\n').count();
-            counted = start;
+    fn new(grid: Grid, start: Start, options: &HistoryOptions) -> Result<Self, Problem> {
+        let top = grid.records(0).take_while(|record| record.line < start.line).count();
+        let header_row = start.has_header.then_some(top);
+        let mut header: Vec<String> = match header_row {
+            // A name may be wrapped within its cell.
+            Some(row) => {
+                let record = grid.record(row);
+                let width = record.width().max(grid.first_width);
+                (0..width).map(|column| record.cell(column).replace('\n', " ")).collect()
+            }
+            None => {
+                let data = grid.records(top).filter(|record| record.cells().any(is_value));
+                let width = data.map(Record::width).max().unwrap_or(0).max(options.columns.len());
+                (1..=width).map(|position| format!("column_{position}")).collect()
+            }
+        };
+        if options.columns.len() > header.len() {
+            let (given, found) = (options.columns.len(), header.len());
+            let message = format!("--columns gives {given} names, but the header has {found}");
+            return Err((start.line, message));
+        }
+        for (name, given) in header.iter_mut().zip(&options.columns) {
+            if !given.trim().is_empty() {
+                given.trim().clone_into(name);
+            }
+        }
+        let first_row = top + usize::from(start.has_header);
+        Ok(Self { header, line: start.line, warning: None, grid, header_row, first_row })
+    }
 
-            let cells = self.cells(&record);
-            let cell = |column: usize| cells.get(column).copied().unwrap_or_default();
+    pub(super) fn delimiter(&self) -> Option<u8> {
+        self.grid.delimiter
+    }
+
+    /// Everything below the header, remarks included.
+    pub(super) fn below(&self) -> impl Iterator<Item = Record<'_>> + Clone {
+        self.grid.records(self.first_row)
+    }
+
+    /// The rows that hold data. `key` is a column that holds a time or a number on each of them.
+    pub(super) fn records(
+        &self,
+        key: usize,
+        asset: Option<usize>,
+    ) -> Result<Vec<Record<'_>>, Problem> {
+        let heading = self.header_row.map(|row| self.grid.record(row).cell(key));
+        let (heading, mut records) = (heading.filter(|name| !name.is_empty()), Vec::new());
+        for (index, record) in self.below().enumerate() {
             // Files that were joined end to end repeat their header.
-            let is_header = cell(self.time_column).eq_ignore_ascii_case("time");
-            let is_comment = cell(0).starts_with('#')
-                && !cell(self.time_column).starts_with(|c: char| c.is_ascii_digit());
-            let is_units = line == self.header_line + 1
-                && cell(self.asset_column).is_empty()
-                && !cell(self.time_column).contains(|c: char| c.is_ascii_digit())
-                && cells.iter().all(|cell| cell.parse::<f64>().is_err());
-            if is_header || is_comment || is_units || cells.iter().all(|cell| cell.is_empty()) {
+            let is_header = heading.is_some_and(|name| record.cell(key).eq_ignore_ascii_case(name));
+            let is_units = index == 0
+                && asset.map(|column| record.cell(column)).is_none_or(is_blank)
+                && !record.cell(key).contains(|c: char| c.is_ascii_digit())
+                && !record.cells().any(is_number)
+                && !record.cell(key).eq_ignore_ascii_case("nan");
+            let is_total = is_blank(record.cell(key)) && is_among(record.cell(0), &TOTALS);
+            if is_header || is_total || is_remark(&record, key) || is_units {
                 continue;
             }
-            if cells.iter().skip(self.header.len()).any(|cell| !cell.is_empty()) {
-                let (found, named) = (cells.len(), self.header.len());
-                return Err((
-                    line,
-                    format!(
-                        "this row has {found} cells but the header has {named}; put a cell that holds `{}` in quotes",
-                        self.delimiter as char
-                    ),
-                ));
-            }
-            // A quote that is never closed swallows the rest of the file.
-            let raw = &self.body[start..reader.position().byte() as usize];
-            if reader.position().byte() as usize == self.body.len()
-                && raw.trim_end().contains('\n')
-                && raw.matches('"').count() % 2 == 1
+            // On a sheet these are notes beside the table, and have shifted nothing.
+            if let Some(delimiter) = self.delimiter().filter(|_| record.width() > self.header.len())
             {
-                return Err((line, "a quote (\") opens here and never closes".to_owned()));
+                let (found, named, delimiter) =
+                    (record.width(), self.header.len(), delimiter as char);
+                let message = format!(
+                    "this row has {found} cells but the header has {named}; put a cell that holds `{delimiter}` in quotes"
+                );
+                return Err((record.line, message));
             }
-            visit(line, &cell)?;
+            records.push(record);
         }
-        Ok(())
+        if records.is_empty() {
+            return Err((self.line, "there are no rows below the header".to_owned()));
+        }
+        Ok(records)
     }
-
-    fn reader(&self) -> csv::Reader<&'a [u8]> {
-        ReaderBuilder::new()
-            .delimiter(self.delimiter)
-            .has_headers(false)
-            .flexible(true)
-            .from_reader(self.body.as_bytes())
-    }
-
-    fn cells<'r>(&self, record: &'r StringRecord) -> Vec<&'r str> {
-        // Spaces that align columns are not empty cells.
-        record.iter().filter(|cell| self.delimiter != b' ' || !cell.is_empty()).map(tidy).collect()
-    }
-}
-
-fn tidy(cell: &str) -> &str {
-    let cell =
-        cell.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'));
-    // The CSV reader leaves the quotes on when a space, or a spreadsheet's `=`, comes before them.
-    let unquoted = cell
-        .strip_prefix('=')
-        .unwrap_or(cell)
-        .strip_prefix('"')
-        .and_then(|rest| rest.strip_suffix('"'));
-    unquoted.map_or(cell, str::trim)
 }
