@@ -34,6 +34,7 @@ mod sparse;
 #[cfg(test)]
 mod testing;
 mod time;
+mod words;
 
 pub use file::FileError;
 pub use model::Model;

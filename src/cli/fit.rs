@@ -20,8 +20,8 @@ use crate::learn::{
 };
 use crate::model::check_name;
 use crate::monitor::FirstSeen;
-use crate::report::words::number;
 use crate::time::Span;
+use crate::words::number;
 
 #[derive(clap::Args)]
 pub(super) struct Fit {
@@ -57,7 +57,7 @@ pub(super) struct LearningArgs {
     #[command(flatten)]
     shape: ShapeArgs,
     #[command(flatten)]
-    file: HistoryArgs,
+    file: Box<HistoryArgs>,
 }
 
 #[derive(clap::Args)]

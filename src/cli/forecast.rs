@@ -12,7 +12,8 @@ use crate::evaluate::{Change, variants};
 use crate::file::excerpt;
 use crate::forecast::{self, Conduct, Method, Precision, Question, Reach, Target};
 use crate::model::Model;
-use crate::report::words::{Units, listed, number, percent};
+use crate::report::words::Units;
+use crate::words::{listed, number, percent};
 
 const MOST_SWEPT: usize = 100;
 /// Rows of a table for people. The JSON has them all.

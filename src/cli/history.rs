@@ -68,6 +68,14 @@ pub(super) struct HistoryArgs {
     /// The event with which every asset ends, such as failed
     #[arg(long, value_name = "EVENT", value_parser = NonEmptyStringValueParser::new())]
     last_row: Option<String>,
+    /// Read an event as another, such as breakdown=failed, or with nothing after the = as none. Give it once for each
+    #[arg(long, value_name = "EVENT=EVENT", value_parser = renaming)]
+    rename_event: Vec<(String, String)>,
+}
+
+fn renaming(text: &str) -> Result<(String, String), &'static str> {
+    let (old, new) = text.rsplit_once('=').ok_or("write it like breakdown=failed")?;
+    Ok((old.trim().to_owned(), new.trim().to_owned()))
 }
 
 impl TableArgs {
@@ -97,6 +105,7 @@ impl HistoryArgs {
             sensors: self.sensors.clone(),
             ignore: self.ignore.clone(),
             last_row: self.last_row.clone(),
+            renamed_events: self.rename_event.clone(),
             ..self.table.options()
         }
     }

@@ -14,7 +14,8 @@ use super::{BeliefArgs, PolicyArgs, write_json};
 use crate::evaluate::{HistoryWriter, Strategy, Trial};
 use crate::file::fill_atomically;
 use crate::model::{Model, Objective};
-use crate::report::words::{Units, estimate, number};
+use crate::report::words::{Units, estimate};
+use crate::words::number;
 
 #[derive(clap::Args)]
 pub(super) struct Simulate {

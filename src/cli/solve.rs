@@ -57,7 +57,7 @@ pub(super) struct Solve {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    file: HistoryArgs,
+    file: Box<HistoryArgs>,
 }
 
 /// In place of the model's own objective.

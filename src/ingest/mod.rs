@@ -22,7 +22,7 @@ use smallvec::SmallVec;
 
 pub(crate) use event::decode_event;
 pub(crate) use gather::{Content, Decoded, Item};
-pub(crate) use history::{DateOrder, History, HistoryOptions, Log, LogColumn, LogRow, Row};
+pub(crate) use history::{DateOrder, History, HistoryOptions, Log, LogRow, Row};
 pub(crate) use mapping::{Format, Mapping, PRESETS, Paths, Preset, RunTest, Target};
 pub(crate) use names::NamePattern;
 pub(crate) use sparkplug::{Heard, Host, check_sparkplug_filter};

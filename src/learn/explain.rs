@@ -6,7 +6,7 @@ use super::lives::{End, Origin};
 use super::sampling::Pace;
 use super::search::Candidate;
 use super::shape::{Covariance, Shape, Variety};
-use crate::report::words::{counted, percent, rounded};
+use crate::words::{counted, percent, rounded};
 
 /// Below this many failures a fit is a rough guess, and below the second it is still uncertain.
 const VERY_FEW_FAILURES: usize = 5;
@@ -24,7 +24,7 @@ impl Prepared {
                     sampling.spacing, sampling.epoch
                 )
             }
-            Pace::Clock => format!("An epoch is {}.", sampling.epoch),
+            Pace::Clock => format!("An epoch is {}.", sampling.epoch.spelled()),
             Pace::Counted => "Each reading is one step of wear.".to_owned(),
             Pace::Irregular { .. } => {
                 format!(

@@ -13,7 +13,7 @@ const MOST_KINDS_OF_WORK: usize = 32;
 
 #[derive(Debug, Clone)]
 pub(super) struct Life {
-    pub(super) asset: String,
+    
     /// Whether it is the first that the history shows of its asset, with nothing to say how old that was.
     pub(super) is_first: bool,
     pub(super) origin: Origin,
@@ -130,9 +130,9 @@ impl Lives {
             log.assets.iter().map(|name| (name, Vec::new())).collect();
         log.rows.iter().for_each(|row| by_asset[row.asset].1.push(row));
         by_asset.sort_by_key(|(name, _)| *name);
-        for (asset, mut rows) in by_asset {
+        for (_, mut rows) in by_asset {
             rows.sort_by_key(|row| row.time);
-            let mut cutter = Cutter { lives: &mut lives, asset, open: None, has_failed: false };
+            let mut cutter = Cutter { lives: &mut lives, open: None, has_failed: false };
             for rows in rows.chunk_by(|a, b| a.time == b.time) {
                 let first_given = |&column: &usize| {
                     let mut given = rows.iter().map(|row| row.values[column]);
@@ -164,7 +164,7 @@ impl Lives {
 /// Goes through one asset's rows.
 struct Cutter<'a> {
     lives: &'a mut Lives,
-    asset: &'a str,
+    
     open: Option<Life>,
     has_failed: bool,
 }
@@ -172,7 +172,7 @@ struct Cutter<'a> {
 impl Cutter<'_> {
     fn life(&mut self, time: Stamp) -> &mut Life {
         let life = self.open.get_or_insert_with(|| Life {
-            asset: self.asset.to_owned(),
+            
             is_first: !self.has_failed,
             origin: Origin::NEW,
             began: time,

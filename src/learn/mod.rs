@@ -20,6 +20,8 @@ mod screen;
 mod search;
 mod shape;
 mod summary;
+#[cfg(test)]
+mod tests;
 mod toml;
 mod track;
 mod view;
@@ -47,8 +49,8 @@ use crate::file::{excerpt, suggestion};
 use crate::ingest::Log;
 use crate::model::{Model, check_name};
 use crate::monitor::FirstSeen;
-use crate::report::words::listed;
 use crate::time::Span;
+use crate::words::listed;
 
 /// Where times are plain counts, 1 is this unless the user says otherwise.
 pub(crate) const DEFAULT_COUNT: Span = Span::seconds(86_400);
@@ -133,6 +135,23 @@ impl Prepared {
         Ok(Self { lives, traits, sampling, costs: options.costs, work_costs, notes })
     }
 
+    fn tracks(&self) -> Vec<Track> {
+        self.lives.all.iter().map(|life| Track::of(life, &self.sampling)).collect()
+    }
+
+    fn setting(&self, tracks: &[Track], options: &FitOptions) -> Setting<'_> {
+        Setting {
+            traits: &self.traits,
+            reach: Reach::of(tracks, self.sampling.is_irregular(), self.lives.work.len()),
+            seed: options.seed,
+            most_iterations: options.iterations.unwrap_or(if options.plain {
+                PLAIN_ITERATIONS
+            } else {
+                ITERATIONS
+            }),
+        }
+    }
+
     /// `report` is told the share of the work that is done.
     pub(crate) fn fit(
         &self,
@@ -140,19 +159,8 @@ impl Prepared {
         options: &FitOptions,
         report: &dyn Fn(f64),
     ) -> Result<Learned, String> {
-        let tracks: Vec<Track> =
-            self.lives.all.iter().map(|life| Track::of(life, &self.sampling)).collect();
-        let is_irregular = self.sampling.is_irregular();
-        let setting = Setting {
-            traits: &self.traits,
-            reach: Reach::of(&tracks, is_irregular, self.lives.work.len()),
-            seed: options.seed,
-            most_iterations: options.iterations.unwrap_or(if options.plain {
-                PLAIN_ITERATIONS
-            } else {
-                search::tune("IT", ITERATIONS as f64) as usize
-            }),
-        };
+        let (tracks, is_irregular) = (self.tracks(), self.sampling.is_irregular());
+        let setting = self.setting(&tracks, options);
         let judge = Judge::new(&tracks, is_irregular, self.costs);
         let search = Search::new(options, setting, &judge, &tracks, is_irregular);
         let folds = search.folds;

@@ -6,7 +6,7 @@ use crate::file::excerpt;
 use crate::ingest::Log;
 use crate::model::{MOST_CHANNELS, check_sensor_name};
 use crate::monitor::FirstSeen;
-use crate::report::words::{counted, listed};
+use crate::words::{counted, listed};
 
 /// What loggers write where they have no value.
 const STAND_INS: [f64; 9] =
@@ -200,6 +200,6 @@ fn begin_worn(lives: &[Life], sensors: usize) -> Vec<bool> {
     // The lower part of the spread is that of new assets, even if most were not new.
     let order = sorted(worn.iter().copied());
     let (low, typical) = (quantile(&order, 0.05), quantile(&order, 0.3));
-    let limit = typical + (4.0 * (typical - low)).max(0.15 * (total - typical));
+    let limit = typical + (4.0 * (typical - low)).max(0.3 * (total - typical));
     worn.into_iter().map(|worn| lives.len() >= 8 && worn > limit).collect()
 }

@@ -1,8 +1,9 @@
 //! A backtest in words and as a table, for the terminal and for the page.
 
-use super::words::{Units, counted, number, percent, rounded};
+use super::words::Units;
 use crate::learn::{Accuracy, Backtest, Interval, Rule, Score, Strategy};
 use crate::time::Span;
+use crate::words::{counted, number, percent, rounded};
 
 pub(crate) struct BacktestWords<'a> {
     backtest: &'a Backtest,

@@ -4,9 +4,9 @@ use std::f64::consts::TAU;
 
 use super::map::action_colour;
 use super::svg::{Point, Svg, shortened};
-use super::words::percent;
 use crate::forecast::PolicyGraph;
 use crate::model::Model;
+use crate::words::percent;
 
 const MOST_DRAWN: usize = 14;
 /// Rarer moves would only clutter the picture.

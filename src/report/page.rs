@@ -1,11 +1,12 @@
 //! The page's words and layout.
 
 use super::svg::{INK, Svg, WIDTH, colour, escaped, legend, line_chart};
-use super::words::{Units, estimate, listed, number, percent, rounded};
+use super::words::{Units, estimate};
 use super::{BacktestWords, Study, graph, map, sensors};
 use crate::forecast::{Forecast, Reach};
 use crate::learn::Backtest;
 use crate::model::Objective;
+use crate::words::{listed, number, percent, rounded};
 
 /// A larger model shows a selection.
 const MOST_STATES: usize = 6;
@@ -45,16 +46,13 @@ fn on_history(backtest: &Backtest) -> String {
         &words.verdict(),
         &format!("<table>{rows}</table>{notes}"),
     )
-    .replacen("<section>", "<section class=\"wide\">", 1)
 }
 
 impl Study<'_> {
     pub(crate) fn page(&self, backtest: Option<&Backtest>) -> String {
         let (model, units, states) =
             (&self.policy.model, Units::of(&self.policy.model), self.shown_states());
-        let mut sections = backtest.map(on_history).unwrap_or_default()
-            + &self.plain_words(&units, &states)
-            + &self.map(&states);
+        let mut sections = self.plain_words(&units, &states) + &self.map(&states);
         if model.failure.contains(&true) {
             sections += &self.failure(&units);
         }
@@ -71,9 +69,10 @@ impl Study<'_> {
              <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
              <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
              <title>{title}</title>\n<style>\n{}</style></head>\n\
-             <body><h1>{title}</h1><p>{}</p>\n<main>\n{sections}</main>\n{}{}</body></html>\n",
+             <body><h1>{title}</h1><p>{}</p>\n{}<main>\n{sections}</main>\n{}{}</body></html>\n",
             include_str!("page.css"),
             escaped(&self.headline(&units)),
+            backtest.map(on_history).unwrap_or_default(),
             self.graph(),
             note(
                 "Every figure but a backtest's follows from the model, and is only as good as the model is. Made by wearwatch."

@@ -3,8 +3,8 @@
 use rand::SeedableRng;
 
 use super::svg::{Point, colour, escaped, legend, line_chart};
-use super::words::percent;
 use crate::model::{Law, Model, Random};
+use crate::words::percent;
 
 const MOST_CHANNELS: usize = 12;
 const MOST_LABELS: usize = 12;

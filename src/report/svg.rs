@@ -1,6 +1,6 @@
 //! Just enough SVG. Text enters only through `Svg::text` and `Svg::titled`, which escape it.
 
-use super::words::rounded;
+use crate::words::rounded;
 
 pub(super) const WIDTH: f64 = 560.0;
 pub(super) const INK: &str = "#1c2530";

@@ -80,6 +80,21 @@ impl Log {
         Purpose { time_unit: Span::seconds(86_400), model: None, options }.parse(text).unwrap()
     }
 
+    fn rename_events(&mut self, renamed: &[(String, String)]) {
+        for (old, new) in renamed {
+            let (old_name, mut is_used) = (old.to_lowercase(), false);
+            for row in &mut self.rows {
+                if row.event.as_ref().is_some_and(|event| event.to_lowercase() == old_name) {
+                    (row.event, is_used) = (Some(new.clone()).filter(|new| !new.is_empty()), true);
+                }
+            }
+            if !is_used {
+                self.warnings
+                    .push(format!("--rename-event names `{}`, which no row has", excerpt(old)));
+            }
+        }
+    }
+
     /// Gives each asset's latest row this event, unless it has one of its own.
     fn end_with(&mut self, event: &str) {
         let has_event = |row: &LogRow| !row.event.as_deref().is_none_or(is_blank);
@@ -208,6 +223,7 @@ impl Purpose<'_> {
         if roles.asset.is_none() && options.asset_name.is_none() {
             log.check_one_asset()?;
         }
+        log.rename_events(&options.renamed_events);
         if let Some(event) = &options.last_row {
             log.end_with(event.trim());
         }

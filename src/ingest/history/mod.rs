@@ -63,6 +63,8 @@ pub(crate) struct HistoryOptions {
     pub(crate) ignore: Vec<String>,
     /// The event of each asset's latest row.
     pub(crate) last_row: Option<String>,
+    /// An event in any letter case, and what to read it as. Empty is no event.
+    pub(crate) renamed_events: Vec<(String, String)>,
 }
 
 #[derive(Debug)]

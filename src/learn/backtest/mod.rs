@@ -21,7 +21,7 @@ use super::summary::{mean, quantile, sorted};
 use super::{Costs, FitOptions, Prepared};
 use crate::file::{FileError, read_text};
 use crate::model::{Model, Random};
-use crate::report::words::counted;
+use crate::words::counted;
 
 const FORMAT: u32 = 1;
 const RESAMPLES: usize = 2000;

@@ -2,6 +2,7 @@
 
 mod alerts;
 mod epochs;
+mod fitted;
 mod properties;
 mod sensors;
 mod stamps;

@@ -1,5 +1,6 @@
 mod bounds;
 mod kinds;
+mod renewal;
 
 use rand::SeedableRng;
 

@@ -1,0 +1,66 @@
+//! The search finds the structure that a history has.
+
+use super::*;
+
+fn free() -> FitOptions {
+    FitOptions { states: None, covariance: None, ..options() }
+}
+
+#[test]
+fn assets_with_levels_of_their_own_get_a_baseline() {
+    let (learned, model) =
+        learn(&Plant { life: 80.0, offsets: 0.5, lives: 20, ..PLANT }.csv(), &options());
+    assert!(learned.chosen.shape.baseline && model.baseline_age.is_some());
+    assert!(
+        learned
+            .reasons
+            .iter()
+            .any(|reason| reason.contains("Not doing so foresaw failures much less well"))
+    );
+}
+
+#[test]
+fn assets_of_two_kinds_get_a_path_each() {
+    let (learned, _) = learn(&Plant { slower: 3.0, life: 20.0, lives: 24, ..PLANT }.csv(), &free());
+    assert!(learned.chosen.shape.paths() > 1, "{:?}", learned.chosen);
+}
+
+#[test]
+fn where_sensors_say_nothing_age_still_tells() {
+    let (_, model) = learn(
+        &Plant { noise: 50.0, life: 15.0, ..PLANT }.csv(),
+        &FitOptions { states: None, ..options() },
+    );
+    let life = LifeTable::new(&model, 0.0).unwrap().remaining_life(&model.start);
+    // The true lives are 16 days give or take 4. Geometric ones would run from 2 to 36.
+    assert!(life.p10.unwrap() >= 9.0 && life.p90.unwrap() <= 24.0, "{life:?}");
+}
+
+#[test]
+fn the_textbook_search_finds_that_more_states_pay_and_gives_each_an_aic() {
+    let (learned, _) = learn(
+        &PLANT.csv(),
+        &FitOptions { plain: true, iterations: Some(20), states: None, ..options() },
+    );
+    assert!(learned.chosen.shape.stages >= 6 && learned.candidates.len() == 9);
+    assert!(learned.candidates.iter().all(|candidate| candidate.likelihood.is_some()));
+}
+
+#[test]
+fn threads_do_not_change_the_model() {
+    let (csv, options) = (PLANT.csv(), FitOptions { restarts: 3, ..options() });
+    let on = |threads| {
+        rayon::ThreadPoolBuilder::new()
+            .num_threads(threads)
+            .build()
+            .unwrap()
+            .install(|| learn(&csv, &options).0.text)
+    };
+    assert_eq!(on(1), on(3));
+}
+
+#[test]
+fn one_failure_gives_a_model_and_a_warning() {
+    let (learned, _) = learn(&Plant { lives: 1, ..PLANT }.csv(), &free());
+    assert!(learned.candidates.is_empty() && learned.text.contains("too few to trust"));
+}
