@@ -12,7 +12,8 @@ use super::wear::normalised;
 use crate::kmeans;
 use crate::model::Random;
 
-/// How far the stages are spaced by change in the readings, and not by time. Restarts vary it.
+/// How far the stages are spaced by change in the readings and not by time, given two epochs or more for each.
+/// With fewer, stages that crowd would be leapt over, and their pace never learned.
 const SPACING_BY_CHANGE: f64 = 0.7;
 /// The points at which the course of a typical life is measured.
 const KNOTS: usize = 20;
@@ -38,7 +39,9 @@ pub(super) fn first_guess(
     let mut random = Random::seed_from_u64(seed.wrapping_add(restart as u64));
     let lives = lives(tracks);
     let placed = placed(tracks, points, axes, quantile(&lives, 0.5));
-    let by_change = if restart == 0 { SPACING_BY_CHANGE } else { random.random_range(0.3..0.95) };
+    let by_change = SPACING_BY_CHANGE
+        * ((quantile(&lives, 0.5) / shape.stages as f64 - 0.5) / 1.5).clamp(0.0, 1.0)
+        + if restart == 0 { 0.0 } else { random.random_range(-0.2..0.2) };
     let (stages, blur) = match shape.guess {
         Guess::Progress => (by_progress(&placed, shape.stages, by_change), 0.7),
         Guess::KMeans => (by_cluster(&placed, shape.stages, &mut random), 0.3),
@@ -164,7 +167,7 @@ fn by_progress(placed: &[Placed<'_>], stages: usize, by_change: f64) -> Vec<f64>
         let change =
             if most > least { (level - least) / (most - least) } else { observation.progress };
         (stages as f64 * (by_change * change + (1.0 - by_change) * observation.progress))
-            .min(stages as f64 - 1.0)
+            .clamp(0.0, stages as f64 - 1.0)
     };
     placed.iter().map(stage).collect()
 }

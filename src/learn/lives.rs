@@ -13,7 +13,6 @@ const MOST_KINDS_OF_WORK: usize = 32;
 
 #[derive(Debug, Clone)]
 pub(super) struct Life {
-    
     /// Whether it is the first that the history shows of its asset, with nothing to say how old that was.
     pub(super) is_first: bool,
     pub(super) origin: Origin,
@@ -164,7 +163,7 @@ impl Lives {
 /// Goes through one asset's rows.
 struct Cutter<'a> {
     lives: &'a mut Lives,
-    
+
     open: Option<Life>,
     has_failed: bool,
 }
@@ -172,7 +171,6 @@ struct Cutter<'a> {
 impl Cutter<'_> {
     fn life(&mut self, time: Stamp) -> &mut Life {
         let life = self.open.get_or_insert_with(|| Life {
-            
             is_first: !self.has_failed,
             origin: Origin::NEW,
             began: time,

@@ -2,13 +2,16 @@
 //!
 //! A matrix has a row and a column for each stage, and last for failure.
 
-use nalgebra::DMatrix;
+use nalgebra::{DMatrix, DVector};
 use statrs::distribution::{Discrete, Poisson};
 
-/// The epochs' worth of belief that a stage is left as the others are. It keeps an unseen move possible.
+/// The epochs' worth of belief that a stage is left as its neighbours are, and they as all the others.
+/// It keeps an unseen move possible.
 const SMOOTH_PRIOR: f64 = 8.0;
 const PLAIN_PRIOR: f64 = 0.1;
-/// The same for the effect of work, in occasions.
+/// Its neighbours are within about this part of all the stages.
+const NEIGHBOURHOOD: f64 = 0.15;
+/// The occasions' worth of belief that work undoes a like share of the wear at every stage.
 const WORK_PRIOR: f64 = 10.0;
 /// Work undoes one of this many equal shares of the wear, from none to all.
 const SHARES: usize = 11;
@@ -80,20 +83,17 @@ impl Wear {
             slopes[level - 1] += through;
         }
         let (moves, stages) = (slopes[0].component_mul(&self.leaps[0]), self.jumps.len() - 1);
-        let mut counts = vec![0.0; stages + 1];
-        for stage in 0..stages {
-            let (within, beyond) = counts.split_at_mut(stages - stage);
-            within
-                .iter_mut()
-                .enumerate()
-                .for_each(|(jump, count)| *count += moves[(stage, stage + jump)]);
+        let jumps_from = |stage: usize| {
             // A failure shows only that the jump was long enough.
-            let shares = normalised(self.jumps[stages - stage..].to_vec());
-            beyond
-                .iter_mut()
-                .zip(shares)
-                .for_each(|(count, share)| *count += share * moves[(stage, stages)]);
-        }
+            let beyond = normalised(self.jumps[stages - stage..].to_vec());
+            let failing = beyond.into_iter().map(|share| share * moves[(stage, stages)]);
+            DVector::from_iterator(
+                stages + 1,
+                (stage..stages).map(|to| moves[(stage, to)]).chain(failing),
+            )
+        };
+        let by_stage: Vec<DVector<f64>> = (0..stages).map(jumps_from).collect();
+        let counts: DVector<f64> = by_stage.iter().sum();
         let advanced: f64 =
             counts.iter().enumerate().map(|(jump, count)| jump as f64 * count).sum();
         let pace = advanced / counts.iter().sum::<f64>().max(1e-100);
@@ -104,8 +104,17 @@ impl Wear {
         };
         let jumps = normalised(counts.iter().enumerate().map(with_prior).collect());
         let weight = self.prior * self.steps_per_epoch;
+        let reach = super::search::tune("LW", NEIGHBOURHOOD) * stages as f64;
         let row = |stage: usize| {
-            row_of(stage, &jumps)
+            let mut near = DVector::from_column_slice(&jumps) * weight;
+            for (other, counts) in by_stage.iter().enumerate() {
+                near.axpy(
+                    (-0.5 * (other.abs_diff(stage) as f64 / reach).powi(2)).exp(),
+                    counts,
+                    1.0,
+                );
+            }
+            row_of(stage, &normalised(near.data.into()))
                 .iter()
                 .enumerate()
                 .map(|(to, p)| moves[(stage, to)] + weight * p)
