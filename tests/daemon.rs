@@ -8,18 +8,10 @@ use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
 use common::{
-    Client, Daemon, Process, command, eventually, fails, free_port, get, json_lines, project_file,
+    Client, Daemon, ORIGIN, Process, command, embedded, eventually, fails, free_port, get,
+    json_lines, project_file,
 };
 use serde_json::json;
-
-const ORIGIN: i64 = 1_710_000_000;
-
-fn embedded(more: &str) -> (Daemon, u16) {
-    let port = free_port();
-    let mut daemon = Daemon::new(&format!("listen = '127.0.0.1:{port}'"), more);
-    daemon.start();
-    (daemon, port)
-}
 
 #[test]
 fn readings_become_an_alert_that_work_resolves_just_as_in_replay() {
@@ -139,8 +131,6 @@ fn names_stay_text_and_the_list_is_paged() {
     daemon.settled("motors/a", 1);
     assert_eq!(daemon.settled("motors/%3Cb%3E%22x%5C%20%C3%BC", 1)["asset"], "<b>\"x\\ ü");
     daemon.await_metric(r#"wearwatch_open_alerts{fleet="motors",asset="<b>\"x\\ ü"} 0"#);
-    let page = get(daemon.http, "/").unwrap().1;
-    assert!(page.contains("&lt;b&gt;") && !page.contains("<b>"));
 
     let first = daemon.json("/api/v1/assets?limit=3");
     assert_eq!(
@@ -169,9 +159,9 @@ fn a_store_is_never_shared_misread_or_reset_unasked() {
     assert!(refusal().contains("another wearwatch is using it"));
     daemon.stop();
 
-    daemon.folder.write("state/format", "2\n");
+    daemon.folder.write("state/format", "3\n");
     assert!(refusal().contains("needs a newer wearwatch"));
-    daemon.folder.write("state/format", "1\n");
+    daemon.folder.write("state/format", "2\n");
 
     let source = std::fs::read_to_string(daemon.folder.path("motor.toml")).unwrap();
     daemon.set_model(&source.replace("cost = 9", "cost = 8"));
@@ -179,11 +169,18 @@ fn a_store_is_never_shared_misread_or_reset_unasked() {
     assert_eq!(daemon.settled("motors/m-1", 1)["belief"], before["belief"]);
     daemon.kill();
 
-    daemon.set_model(&source.replace("\"worn\"", "\"tired\""));
-    assert!(refusal().contains("--reset-fleet motors"));
+    let source = source.replace("\"worn\"", "\"tired\"");
+    daemon.set_model(&source);
+    daemon.start();
+    assert_eq!(daemon.settled("motors/m-1", 1)["belief"]["tired"], before["belief"]["worn"]);
+    daemon.post("motors/m-1/events", &json!({"time": ORIGIN + 5, "action": "glance"}));
+    daemon.kill();
+
+    daemon.set_model(&source.replace("glance", "peek").replace("\"bad\"", "\"poor\""));
+    assert!(refusal().contains("`glance`") && refusal().contains("--reset-fleet motors"));
     daemon.spawn(&["--reset-fleet", "motors"]);
     daemon.await_ready();
-    assert!(daemon.settled("motors/m-1", 1)["belief"]["tired"].is_number());
+    assert!(daemon.settled("motors/m-1", 1)["belief"]["poor"].is_number());
 }
 
 #[test]

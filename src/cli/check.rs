@@ -35,7 +35,17 @@ impl Check {
             )?);
         }
         writeln!(out, "broker  {broker}, as `{}`", config.mqtt.client_id)?;
-        writeln!(out, "http    {}", config.http.listen)?;
+        let access = match (&config.http.token, config.http.public) {
+            (Some(_), true) => "anyone reads, and changes need the token",
+            (Some(_), false) => "everything needs the token",
+            (None, _) if config.http.listen.ip().is_loopback() => "for this machine only",
+            (None, _) => "anyone reads, and nothing can be changed",
+        };
+        writeln!(out, "http    {}; {access}", config.http.listen)?;
+        for receiver in &config.receivers {
+            let kind = if receiver.is_alertmanager { "Alertmanager" } else { "a webhook" };
+            writeln!(out, "alerts  {}: {kind} at {}", receiver.name, receiver.host())?;
+        }
         writeln!(out, "store   {}", config.store.display())?;
         for fleet in &config.fleets {
             let model = &fleet.model;

@@ -26,10 +26,11 @@ impl Demo {
             &DemoOptions { days: self.days, days_per_second: self.speed.into(), seed: self.seed },
             |news| {
                 match news {
-                    DemoNews::Started { pumps, http, mqtt } => writeln!(
+                    DemoNews::Started { pumps, yours, http, mqtt } => writeln!(
                         out,
                         "{pumps} simulated pumps, {} days a second. The crew acts on each alert within a few days. Ctrl-C stops.\n\n  \
-                     Page     http://{http}/\n  Metrics  http://{http}/metrics\n  Broker   mqtt://{mqtt}  (subscribe to wearwatch/#)\n",
+                     Page     http://{http}/\n  Metrics  http://{http}/metrics\n  Broker   mqtt://{mqtt}  (subscribe to wearwatch/#)\n\n\
+                     One more, {yours}, is yours. Its alert waits for you: open the page and record the repair.\n",
                         self.speed
                     ),
                     DemoNews::Alert { day, firing, message } => {

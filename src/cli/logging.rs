@@ -6,6 +6,7 @@ use tracing::Dispatch;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Layer, SubscriberExt};
+use tracing_subscriber::{Registry, reload};
 
 use crate::daemon::LogConfig;
 
@@ -14,8 +15,11 @@ pub(super) fn for_commands() {
     install(dispatch(LogConfig { level: LevelFilter::WARN, ..LogConfig::default() }, false));
 }
 
-pub(super) fn for_daemon(config: LogConfig) {
-    install(dispatch(config, true));
+/// Returns a way to change it.
+pub(super) fn for_daemon(config: LogConfig) -> impl Fn(LogConfig) + Send {
+    let (changeable, handle) = reload::Layer::new(layer(config, true));
+    install(tracing_subscriber::registry().with(changeable).into());
+    move |config| drop(handle.reload(layer(config, true)))
 }
 
 fn install(dispatch: Dispatch) {
@@ -24,6 +28,10 @@ fn install(dispatch: Dispatch) {
 }
 
 pub(super) fn dispatch(config: LogConfig, with_time: bool) -> Dispatch {
+    tracing_subscriber::registry().with(layer(config, with_time)).into()
+}
+
+fn layer(config: LogConfig, with_time: bool) -> impl Layer<Registry> + Send + Sync {
     let coloured = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     // A closed standard error must not take the daemon down with it.
     let layer = tracing_subscriber::fmt::layer()
@@ -37,5 +45,5 @@ pub(super) fn dispatch(config: LogConfig, with_time: bool) -> Dispatch {
     };
     // The MQTT libraries log every packet, and call an ordinary disconnection an error.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), config.level);
-    tracing_subscriber::registry().with(layer).with(ours).into()
+    layer.and_then(ours)
 }

@@ -1,14 +1,19 @@
 //! The command line. Each command has a file: arguments in, one library call, text or JSON out.
 
 mod advise;
+mod assets;
 mod check;
 mod convert;
+mod daemon_args;
 mod demo;
+mod export;
 mod forecast;
 mod init;
 mod inputs;
 mod logging;
+mod manual;
 mod probe;
+mod record;
 mod replay;
 mod report;
 mod run;
@@ -44,6 +49,24 @@ enum Command {
     Run(run::Run),
     /// Validate a configuration with its models and policies
     Check(check::Check),
+    /// List a daemon's assets, most urgent first
+    Assets(assets::Assets),
+    /// List what has been recorded for an asset
+    Events(assets::Events),
+    /// Record work, an inspection's result or a known state, now or back-dated
+    Record(record::Record),
+    /// Take back an event that was wrong
+    Withdraw(record::Withdraw),
+    /// Start an asset's belief again, or bring a retired one back
+    Reset(record::Change),
+    /// Stop following an asset, and keep its history
+    Retire(record::Change),
+    /// Write a fleet's history as a history file
+    Export(export::Export),
+    /// Copy the store into one file, even while the daemon runs
+    Backup(export::Backup),
+    /// Put a backup in the store's place, even while the daemon runs
+    Restore(export::Restore),
     /// Find the best policy for a model
     Solve(solve::Solve),
     /// Show what a policy advises at one belief
@@ -58,6 +81,10 @@ enum Command {
     Report(report::Report),
     /// Write a model as a .pomdp file, or a policy in another format
     Convert(convert::Convert),
+    /// Print a shell's completions
+    Completions(manual::Completions),
+    /// Print or write the man pages
+    Man(manual::Man),
 }
 
 /// Runs the `wearwatch` command with this process's arguments.
@@ -76,6 +103,15 @@ pub fn main() -> ExitCode {
         Command::Probe(probe) => probe.run(out),
         Command::Run(run) => run.run(),
         Command::Check(check) => check.run(out),
+        Command::Assets(assets) => assets.run(out),
+        Command::Events(events) => events.run(out),
+        Command::Record(record) => record.run(out),
+        Command::Withdraw(withdraw) => withdraw.run(out),
+        Command::Reset(change) => change.reset(out),
+        Command::Retire(change) => change.retire(out),
+        Command::Export(export) => export.run(out),
+        Command::Backup(backup) => backup.run(out),
+        Command::Restore(restore) => restore.run(out),
         Command::Solve(solve) => solve.run(out),
         Command::Advise(advise) => advise.run(out),
         Command::Replay(replay) => replay.run(out),
@@ -83,6 +119,8 @@ pub fn main() -> ExitCode {
         Command::Simulate(simulate) => simulate.run(out),
         Command::Report(report) => report.run(out),
         Command::Convert(convert) => convert.run(out),
+        Command::Completions(completions) => completions.run(out),
+        Command::Man(man) => man.run(out),
     };
     match outcome.and_then(|()| Ok(out.flush()?)) {
         Ok(()) => ExitCode::SUCCESS,

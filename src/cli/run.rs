@@ -3,12 +3,13 @@
 use anyhow::Result;
 
 use super::{ConfigArg, logging};
+use crate::daemon::Reloader;
 
 #[derive(clap::Args)]
 pub(super) struct Run {
     #[command(flatten)]
     config: ConfigArg,
-    /// If this fleet's model now has other states, start its beliefs again instead of refusing to run
+    /// If this fleet's model has changed and history cannot rebuild a belief, start it again instead of refusing to run
     #[arg(long, value_name = "FLEET")]
     reset_fleet: Vec<String>,
 }
@@ -16,7 +17,8 @@ pub(super) struct Run {
 impl Run {
     pub(super) fn run(self) -> Result<()> {
         let config = self.config.load()?;
-        logging::for_daemon(config.log);
-        crate::daemon::run(config, &self.reset_fleet)
+        let set_log = Box::new(logging::for_daemon(config.log));
+        let reloader = Reloader { load: Box::new(move || self.config.load()), set_log };
+        crate::daemon::run(config, &self.reset_fleet, reloader)
     }
 }

@@ -106,7 +106,7 @@ fn server(listen: SocketAddr) -> HashMap<String, ServerSettings> {
     )])
 }
 
-fn reachable(mut address: SocketAddr) -> SocketAddr {
+pub(super) fn reachable(mut address: SocketAddr) -> SocketAddr {
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() {
             Ipv4Addr::LOCALHOST.into()

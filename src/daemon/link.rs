@@ -1,10 +1,15 @@
-//! All that the engine and a source of messages say to each other.
+//! All that the engine and a source of messages say to each other, and what else the engine hears.
+
+use std::sync::Arc;
 
 use bytes::Bytes;
-use tokio::sync::OwnedSemaphorePermit;
+use serde_json::value::RawValue;
 use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use super::store::Letter;
+use super::clerk::{Deed, Denial};
+use super::site::Setup;
+use super::store::{Draft, Letter};
 use crate::time::Stamp;
 
 /// To the engine. Everything between `Connected` and `Lost` belongs to that connection.
@@ -20,7 +25,30 @@ pub(super) enum Input {
         refusal: Option<String>,
     },
     Lost,
+    /// A receiver other than the broker has taken the alert of this number, or never will.
+    Delivered {
+        receiver: Arc<str>,
+        letter: u64,
+        accepted: bool,
+    },
+    Request(Box<Request>),
+    Swap(Swap, Reply),
     Stop,
+}
+
+pub(super) type Answer = Result<Box<RawValue>, Denial>;
+pub(super) type Reply = oneshot::Sender<Answer>;
+
+pub(super) struct Request {
+    pub(super) fleet: String,
+    pub(super) asset: String,
+    pub(super) deed: Deed,
+    pub(super) reply: Reply,
+}
+
+pub(super) enum Swap {
+    Reload(Setup),
+    Restore(Box<Draft>),
 }
 
 pub(super) struct Delivery {

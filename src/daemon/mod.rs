@@ -4,37 +4,47 @@
 //! A reading goes one way: broker, `ingest`, `monitor`, store, and then acknowledgement and publication.
 
 mod broker;
+mod clerk;
 mod clock;
 mod config;
+mod control;
+mod courier;
 mod demo;
 mod engine;
 mod fleet;
+mod history;
 mod http;
+mod ledger;
 mod link;
 mod metrics;
 mod mqtt;
-mod page;
 mod probe;
+mod reload;
 mod router;
+mod site;
 mod store;
+#[cfg(unix)]
+mod systemd;
 
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use clock::{Clocks, Reading, wall_clock};
-pub(crate) use config::{Broker, Config, LogConfig, Starter};
+pub(crate) use config::{Broker, Config, LogConfig, Starter, Token};
+pub(crate) use control::{Control, Remote, encoded};
 pub(crate) use demo::{DemoNews, DemoOptions, demo};
-use engine::{Engine, Outbox};
-use fleet::Fleet;
+use engine::Engine;
 use link::Input;
 use metrics::Metrics;
 use parking_lot::Mutex;
 pub(crate) use probe::{Finding, Listening, Outcome, Probe};
-use router::Router;
-use store::{Batch, Storage, Store};
+pub(crate) use reload::Reloader;
+use site::{Opening, Setup, Site};
+use store::{Archive, Store};
+use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tracing::info;
 
@@ -46,34 +56,53 @@ const GOODBYE_WITHIN: Duration = Duration::from_secs(2);
 
 /// What the engine, MQTT and HTTP all see.
 struct Shared {
-    fleets: Vec<Fleet>,
+    sites: watch::Sender<Arc<Site>>,
+    archive: Archive,
+    inbox: mpsc::Sender<Input>,
     metrics: Metrics,
-    metrics_max_assets: usize,
     presence_topic: String,
+    watched: Mutex<Span>,
+    /// Rises for as long as the engine is not stuck.
+    heartbeat: AtomicU64,
     subscribed: AtomicBool,
     /// Why not, in words that give away no secret.
     obstacle: Mutex<Option<&'static str>>,
+    /// Why the last reload failed, if it did.
+    reload_fault: Mutex<Option<String>>,
     store_failing: AtomicBool,
     stopping: AtomicBool,
 }
 
 impl Shared {
-    fn new(fleets: Vec<Fleet>, metrics_max_assets: usize, presence_topic: String) -> Self {
+    fn new(site: Site, metrics: Metrics, archive: Archive, inbox: mpsc::Sender<Input>) -> Self {
         let [subscribed, store_failing, stopping] = [const { AtomicBool::new(false) }; 3];
         Self {
-            metrics: Metrics::new(&fleets),
-            fleets,
-            metrics_max_assets,
-            presence_topic,
+            presence_topic: site.config().mqtt.presence_topic(),
+            sites: watch::Sender::new(Arc::new(site)),
+            archive,
+            inbox,
+            metrics,
+            watched: Mutex::default(),
+            heartbeat: AtomicU64::new(0),
             subscribed,
             obstacle: Mutex::default(),
+            reload_fault: Mutex::default(),
             store_failing,
             stopping,
         }
     }
 
-    fn fleet(&self, name: &str) -> Option<&Fleet> {
-        self.fleets.iter().find(|fleet| fleet.config.name == name)
+    fn site(&self) -> Arc<Site> {
+        Arc::clone(&self.sites.borrow())
+    }
+
+    fn show(&self, site: Arc<Site>) {
+        self.metrics.list_receivers(site.config());
+        self.sites.send_replace(site);
+    }
+
+    fn beat(&self) {
+        self.heartbeat.fetch_add(1, Ordering::Relaxed);
     }
 
     fn not_ready(&self) -> Option<&'static str> {
@@ -89,22 +118,35 @@ impl Shared {
     }
 }
 
-/// Runs until SIGTERM or Ctrl-C. The fleets in `may_reset` may lose their beliefs if their states have changed.
-pub(crate) fn run(config: Config, may_reset: &[String]) -> Result<()> {
-    let loaded = Loaded::new(config, may_reset)?;
+/// Runs until SIGTERM or Ctrl-C. The fleets in `may_reset` may lose beliefs that history cannot rebuild.
+pub(crate) fn run(config: Config, may_reset: &[String], reloader: Reloader) -> Result<()> {
     runtime()?.block_on(async {
+        // From the first, since it would otherwise end a daemon that is still starting.
+        #[cfg(unix)]
+        let mut hangups = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
+        let loaded = Loaded::new(config, may_reset)?;
         let stop = stop_signal()?;
-        loaded.start()?.run_until(stop).await
+        let running = loaded.start()?;
+        let reload = reloader.spawn(Arc::clone(&running.shared));
+        #[cfg(unix)]
+        {
+            tokio::spawn(systemd::report(Arc::clone(&running.shared)));
+            tokio::spawn(async move {
+                while hangups.recv().await.is_some() {
+                    let _ = reload.try_send(());
+                }
+            });
+        }
+        running.run_until(stop).await
     })
 }
 
 /// A daemon with its store open and its policies solved, not yet serving.
 struct Loaded {
-    mqtt: config::MqttConfig,
-    filters: mqtt::Filters,
     listener: std::net::TcpListener,
     shared: Arc<Shared>,
     engine: Engine<Store>,
+    inputs: mpsc::Receiver<Input>,
     started: Instant,
 }
 
@@ -112,7 +154,6 @@ struct Running {
     http: SocketAddr,
     embedded: Option<broker::Addresses>,
     shared: Arc<Shared>,
-    inbox: mpsc::Sender<Input>,
     engine: JoinHandle<Result<()>>,
     session: JoinHandle<Result<()>>,
 }
@@ -123,56 +164,33 @@ impl Loaded {
         if let Some(unknown) = may_reset.iter().find(|name| !names.contains(name)) {
             bail!("there is no fleet `{unknown}` to reset; {}", suggestion(unknown, &names));
         }
-        let started = Instant::now();
-        let mut store = Store::open(&config.store)?;
-        let unreadable = || format!("cannot use the store in {}", config.store.display());
-        let clocks = Clocks::new(
-            store.clocks().with_context(unreadable)?,
-            Reading { wall: wall_clock(), uptime: Span::ZERO },
-        );
-
-        let mut batch = Batch { clocks: clocks.saved(), ..Batch::default() };
-        let open = |fleet: config::FleetConfig| {
-            let may_reset = may_reset.contains(&fleet.name);
-            Fleet::open(fleet, &store, may_reset, clocks.now(), &mut batch)
+        let (store, listen) = (Store::open(&config.store)?, config.http.listen);
+        let unusable = format!("cannot use the store in {}", config.store.display());
+        let (setup, metrics, started) = (Setup::new(config), Metrics::new(), Instant::now());
+        let open = || {
+            let (view, reading) =
+                (&store.archive().view()?, Reading { wall: wall_clock(), uptime: Span::ZERO });
+            let clocks = Clocks::new(view.meta("clocks")?.unwrap_or_default(), reading);
+            let (metrics, now) = (&metrics, clocks.now());
+            let opening =
+                Opening { view, metrics, may_reset, subscribed: Vec::new(), now, pulse: &|| {} };
+            anyhow::Ok((Site::open(setup, &opening)?, clocks))
         };
-        let fleets: Vec<Fleet> =
-            config.fleets.into_iter().map(open).collect::<Result<_>>().with_context(unreadable)?;
-        let ever_used = store.filters().with_context(unreadable)?;
-        let filters = mqtt::Filters::new(
-            fleets.iter().map(|fleet| &fleet.config),
-            &ever_used,
-            config.mqtt.presence_topic(),
-        );
-        batch.filters = Some(filters.all()).filter(|all| *all != ever_used);
-        let listen = config.http.listen;
+        let ((site, arrears), clocks) = open().context(unusable.clone())?;
         let listener = std::net::TcpListener::bind(listen).with_context(|| {
             format!("cannot serve HTTP on {listen}; set another `listen` in [http]")
         })?;
-        if !batch.assets.is_empty() || !batch.layouts.is_empty() || batch.filters.is_some() {
-            store.commit(&batch).with_context(unreadable)?;
-        }
-
-        let (waiting, next_number) = store.outbox_size().with_context(unreadable)?;
-        let shared = Arc::new(Shared::new(
-            fleets,
-            config.http.metrics_max_assets,
-            config.mqtt.presence_topic(),
-        ));
-        let engine = Engine::new(
-            Arc::clone(&shared),
-            store,
-            clocks,
-            Router::new(config.rebirth_interval),
-            Outbox::new(waiting, next_number),
-        );
-        Ok(Self { mqtt: config.mqtt, filters, listener, shared, engine, started })
+        let (inbox, inputs) = mpsc::channel();
+        let shared = Arc::new(Shared::new(site, metrics, store.archive().clone(), inbox));
+        let mut engine = Engine::new(Arc::clone(&shared), store, clocks, arrears);
+        engine.commit(false).context(unusable)?;
+        Ok(Self { listener, shared, engine, inputs, started })
     }
 
     /// Must be called within the runtime.
     fn start(self) -> Result<Running> {
-        let Self { mqtt, filters, listener, shared, engine, started } = self;
-        let (host, port, version, embedded) = match mqtt.broker.clone() {
+        let Self { listener, shared, engine, inputs, started } = self;
+        let (host, port, version, embedded) = match shared.site().config().mqtt.broker.clone() {
             Broker::Remote { host, port, version } => (host, port, version, None),
             Broker::Embedded { listen, listen_v5 } => {
                 let addresses = broker::start(listen, listen_v5)?;
@@ -189,20 +207,11 @@ impl Loaded {
             )
             .into_future(),
         );
-        info!(listen = %http, "serving HTTP");
+        info!(listen = %http, "serving HTTP; the page is at http://{}/", broker::reachable(http));
 
-        let (inbox, inputs) = mpsc::channel();
-        let session = mqtt::Session {
-            config: mqtt,
-            filters,
-            host,
-            port,
-            version,
-            shared: Arc::clone(&shared),
-            engine: inbox.clone(),
-        };
+        let session = mqtt::Session { host, port, version, shared: Arc::clone(&shared) };
         let engine = tokio::task::spawn_blocking(move || engine::drive(engine, &inputs, started));
-        Ok(Running { http, embedded, shared, inbox, engine, session: tokio::spawn(session.run()) })
+        Ok(Running { http, embedded, shared, engine, session: tokio::spawn(session.run()) })
     }
 }
 
@@ -215,11 +224,13 @@ impl Running {
             ended = &mut self.session => Some(ended.context("the MQTT task failed").flatten()),
         };
         self.shared.stopping.store(true, Ordering::Relaxed);
-        let _ = self.inbox.send(Input::Stop);
+        let _ = self.shared.inbox.send(Input::Stop);
         if let Some(outcome) = early {
             return outcome;
         }
         info!("stopping");
+        #[cfg(unix)]
+        systemd::stopping();
         self.engine.await.context("the engine failed")??;
         if self.shared.subscribed.load(Ordering::Relaxed) {
             let _ = tokio::time::timeout(GOODBYE_WITHIN, self.session).await;

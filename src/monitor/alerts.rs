@@ -30,14 +30,46 @@ pub(crate) struct AlertChange {
     pub(crate) resolution: Option<Resolution>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Resolution {
     WorkReported,
     AdviceCleared,
     NewLife,
     /// The model no longer has the action.
     ModelChanged,
+    /// A back-dated or withdrawn report has changed the advice.
+    Corrected,
+    Reset,
+    Retired,
+}
+
+/// How much an alert matters, least first.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Severity {
+    Info,
+    #[default]
+    Warning,
+    Critical,
+}
+
+impl Severity {
+    pub(crate) const ALL: [(&str, Self); 3] =
+        [("info", Self::Info), ("warning", Self::Warning), ("critical", Self::Critical)];
+}
+
+impl Resolution {
+    pub(crate) fn label(self) -> &'static str {
+        match self {
+            Self::WorkReported => "work_reported",
+            Self::AdviceCleared => "advice_cleared",
+            Self::NewLife => "new_life",
+            Self::ModelChanged => "model_changed",
+            Self::Corrected => "corrected",
+            Self::Reset => "reset",
+            Self::Retired => "retired",
+        }
+    }
 }
 
 impl Alerts {

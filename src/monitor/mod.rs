@@ -8,13 +8,18 @@ mod asset;
 mod carried;
 mod health;
 mod instant;
+mod journal;
 mod outlook;
 mod placing;
 mod pooled;
+mod provisional;
 mod record;
 mod reports;
+mod retell;
 mod running;
+mod scribe;
 mod status;
+mod story;
 mod surprise;
 #[cfg(test)]
 mod tests;
@@ -23,11 +28,16 @@ mod translate;
 
 use smallvec::SmallVec;
 
-pub(crate) use alerts::{AlertChange, Resolution};
+pub(crate) use alerts::{AlertChange, Resolution, Severity};
 pub(crate) use asset::Asset;
 pub(crate) use health::WarningChange;
+pub(crate) use journal::{Entry, Journal, Pen, SNAPSHOT_EVERY};
 pub(crate) use placing::is_wrong;
-pub(crate) use status::Notice;
+pub(crate) use provisional::{Omen, Vigil};
+pub(crate) use retell::{Gap, Past};
+pub(crate) use scribe::{Glossary, Scribe};
+pub(crate) use status::{Figures, Notice, OpenAlert, Status, alert_id};
+pub(crate) use story::{Happening, Said, Shown};
 use surprise::UsualRanges;
 pub(crate) use translate::Layout;
 

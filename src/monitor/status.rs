@@ -3,11 +3,13 @@
 use serde::{Deserialize, Serialize, Serializer};
 use sha2::{Digest, Sha256};
 
+use super::health::Pulse;
 use super::outlook::{NextDue, Prospects};
-use super::{AlertChange, Asset, Monitor, Resolution};
+use super::timeline::Timeline;
+use super::{AlertChange, Asset, Monitor, Resolution, Severity, WarningChange, alerts};
 use crate::file::hex;
 use crate::policy::{Advice, in_order};
-use crate::time::{Stamp, as_text};
+use crate::time::{Span, Stamp, as_text};
 
 /// Something about the newest message that a person should look into.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,6 +67,8 @@ pub(crate) struct Status<'a> {
     pub(crate) advice: Advice<'a>,
     #[serde(flatten)]
     pub(crate) outlook: Prospects<'a>,
+    /// The chance of failure within one more idle epoch.
+    risk_of_waiting: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     repairs: Option<usize>,
     #[serde(skip_serializing_if = "Vec::is_empty", serialize_with = "in_order")]
@@ -75,6 +79,9 @@ pub(crate) struct Status<'a> {
     next_due: Option<NextDue<'a>>,
     pub(crate) in_progress: Option<&'a str>,
     pub(crate) alerts: Vec<OpenAlert<'a>>,
+    /// The open alerts that are no maintenance advice. Only the daemon keeps track of them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) other_alerts: Vec<OpenAlert<'a>>,
     pub(crate) stopped: bool,
     pub(crate) stale_sensors: Vec<&'a str>,
     pub(crate) mismatched_sensors: Vec<&'a str>,
@@ -84,26 +91,44 @@ pub(crate) struct Status<'a> {
 
 #[derive(Debug, Serialize)]
 pub(crate) struct OpenAlert<'a> {
-    pub(crate) action: &'a str,
+    pub(crate) id: String,
+    pub(crate) kind: &'static str,
+    pub(crate) action: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) sensor: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) provisional_action: Option<&'a str>,
     #[serde(serialize_with = "as_text")]
-    since: Stamp,
+    pub(crate) since: Stamp,
+    pub(crate) severity: Severity,
+    pub(crate) status: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) shelved_until: Option<String>,
 }
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Alert<'a> {
     /// The same when it fires, when it resolves, and when either is sent again.
-    id: String,
+    pub(crate) id: String,
     fleet: &'a str,
     pub(crate) asset: &'a str,
     #[serde(serialize_with = "as_text")]
     pub(crate) time: Stamp,
     pub(crate) status: &'static str,
     pub(crate) kind: &'static str,
-    action: &'a str,
+    pub(crate) action: &'a str,
+    pub(crate) severity: Severity,
     #[serde(serialize_with = "as_text")]
-    since: Stamp,
-    reason: Option<Resolution>,
+    pub(crate) since: Stamp,
+    pub(crate) reason: Option<&'static str>,
     pub(crate) message: String,
+    #[serde(flatten)]
+    figures: Figures<'a>,
+}
+
+/// The part of the status that an alert gives as its grounds.
+#[derive(Debug, Serialize)]
+pub(crate) struct Figures<'a> {
     #[serde(serialize_with = "in_order")]
     belief: Vec<(&'a str, f64)>,
     #[serde(serialize_with = "in_order")]
@@ -124,7 +149,26 @@ fn explained<S: Serializer>(notice: &Option<Notice>, serializer: S) -> Result<S:
     }
 }
 
-impl Status<'_> {
+/// An alert's id, from text that no other alert has.
+pub(crate) fn alert_id(identity: &str) -> String {
+    hex(&Sha256::digest(identity)[..12])
+}
+
+impl alerts::OpenAlert {
+    fn id(&self, monitor: &Monitor, asset: &str) -> String {
+        alert_id(&format!("{}/{asset}/{}/{}", monitor.fleet, self.serial, self.since))
+    }
+}
+
+impl<'a> Status<'a> {
+    pub(crate) fn figures(self) -> Figures<'a> {
+        Figures {
+            belief: self.belief,
+            action_values: self.advice.action_values,
+            outlook: self.outlook,
+        }
+    }
+
     /// The most probable state and its probability.
     pub(crate) fn likeliest(&self) -> (&str, f64) {
         self.belief.iter().copied().max_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default()
@@ -143,6 +187,8 @@ impl Asset {
             belief: model.states().zip(model.named_part(self.belief()).iter().copied()).collect(),
             advice: monitor.policy.advice(self.belief(), self.view.time_left),
             outlook: self.prospects(monitor),
+            risk_of_waiting: (monitor.life.as_ref())
+                .map(|life| life.failure_within(self.belief(), model.idle_epoch())),
             repairs: (model.repair_limit() > 0).then(|| model.repairs_in(self.belief())),
             components: (model.by_component(self.belief()).into_iter())
                 .map(|(part, shares)| {
@@ -160,8 +206,19 @@ impl Asset {
                 .alerts
                 .open
                 .iter()
-                .map(|a| OpenAlert { action: action(a.action), since: a.since })
+                .map(|alert| OpenAlert {
+                    id: alert.id(monitor, name),
+                    kind: "maintenance",
+                    action: Some(action(alert.action)),
+                    sensor: None,
+                    provisional_action: None,
+                    since: alert.since,
+                    severity: Severity::default(),
+                    status: "firing",
+                    shelved_until: None,
+                })
                 .collect(),
+            other_alerts: Vec::new(),
             stopped: self.is_stopped(),
             stale_sensors: self.stale_sensors(monitor),
             mismatched_sensors: self.mismatched_sensors(monitor),
@@ -195,6 +252,13 @@ impl Asset {
             Some(Resolution::NewLife) => {
                 format!("{name}: a new life has begun, so `{action}` is no longer due")
             }
+            Some(Resolution::Corrected) => {
+                format!("{name}: its record was corrected, so `{action}` is no longer advised")
+            }
+            Some(Resolution::Reset) => format!("{name} was reset, so `{action}` is no longer due"),
+            Some(Resolution::Retired) => {
+                format!("{name} was retired, so `{action}` is no longer due")
+            }
             None => {
                 let (state, probability) = status.likeliest();
                 let mean = status
@@ -212,23 +276,39 @@ impl Asset {
                 )
             }
         };
-        let identity =
-            format!("{}/{name}/{}/{}", monitor.fleet, change.alert.serial, change.alert.since);
         Alert {
-            id: hex(&Sha256::digest(identity)[..12]),
+            id: change.alert.id(monitor, name),
             fleet: &monitor.fleet,
             asset: name,
             time: change.time,
             status: if change.resolution.is_some() { "resolved" } else { "firing" },
             kind: "maintenance",
             action,
+            severity: Severity::default(),
             since: change.alert.since,
-            reason: change.resolution,
+            reason: change.resolution.map(Resolution::label),
             message,
-            belief: status.belief,
-            action_values: status.advice.action_values,
-            outlook: status.outlook,
+            figures: status.figures(),
         }
+    }
+
+    /// Its open alerts: those for maintenance as when they fired, and those about sensors as if they ended now.
+    pub(crate) fn standing_alerts(
+        &self,
+        monitor: &Monitor,
+    ) -> (Vec<AlertChange>, Vec<WarningChange>) {
+        let fired =
+            |&alert: &alerts::OpenAlert| AlertChange { alert, time: alert.since, resolution: None };
+        let (mut health, mut warnings) = (self.record.health.clone(), Vec::new());
+        health.pulses.fill(Pulse::default());
+        let untroubled = Timeline::new(monitor.model(), &monitor.first_belief);
+        health.follow(monitor, &untroubled, self.time(), &mut warnings);
+        (self.record.alerts.open.iter().map(fired).collect(), warnings)
+    }
+
+    /// Its newest stamp, plus the time for which it has been watched since.
+    pub(crate) fn now(&self, watched: Span) -> Stamp {
+        self.clock(watched)
     }
 
     pub(crate) fn belief(&self) -> &[f64] {
@@ -251,14 +331,6 @@ impl Asset {
     /// The time of the newest reading that was applied.
     pub(crate) fn last_reading(&self) -> Option<Stamp> {
         Some(self.current.last_reading).filter(|&at| at != Stamp::NEVER)
-    }
-
-    /// Sorts the assets that most need attention first: open alerts, then the shortest remaining life.
-    pub(crate) fn urgency(&self, monitor: &Monitor) -> (bool, u64) {
-        (
-            self.open_alerts() == 0,
-            self.mean_life_seconds(monitor).map_or(u64::MAX, |seconds| seconds as u64),
-        )
     }
 
     pub(crate) fn mean_life_seconds(&self, monitor: &Monitor) -> Option<f64> {

@@ -36,12 +36,29 @@ impl Drop for Process {
 
 /// (status code, body), or `None` if nothing listens.
 pub fn get(port: u16, path: &str) -> Option<(u16, String)> {
-    let (mut stream, mut reply) = (TcpStream::connect(("127.0.0.1", port)).ok()?, String::new());
-    stream
-        .write_all(format!("GET {path} HTTP/1.0\r\nHost: 127.0.0.1:{port}\r\n\r\n").as_bytes())
-        .ok()?;
-    stream.read_to_string(&mut reply).ok()?;
+    call(port, &format!("GET {path}"), &[], "")
+}
+
+/// The same for a request such as "POST /path". `headers` may hold another `Host`.
+pub fn call(port: u16, request: &str, headers: &[&str], body: &str) -> Option<(u16, String)> {
+    let (mut stream, mut reply) = (TcpStream::connect(("127.0.0.1", port)).ok()?, Vec::new());
+    let mut head = format!("{request} HTTP/1.0\r\nContent-Length: {}\r\n", body.len());
+    if !headers.iter().any(|header| header.starts_with("Host:")) {
+        head += &format!("Host: 127.0.0.1:{port}\r\n");
+    }
+    head.extend(headers.iter().map(|header| format!("{header}\r\n")));
+    stream.write_all(format!("{head}\r\n{body}").as_bytes()).ok()?;
+    stream.read_to_end(&mut reply).ok()?;
+    let reply = String::from_utf8_lossy(&reply);
     Some((reply.get(9..12)?.parse().ok()?, reply.split_once("\r\n\r\n")?.1.to_owned()))
+}
+
+/// A running daemon with its embedded broker, and that broker's port.
+pub fn embedded(more: &str) -> (Daemon, u16) {
+    let port = free_port();
+    let mut daemon = Daemon::new(&format!("listen = '127.0.0.1:{port}'"), more);
+    daemon.start();
+    (daemon, port)
 }
 
 pub struct Daemon {
@@ -134,6 +151,37 @@ impl Daemon {
 
     pub fn json(&self, path: &str) -> Value {
         serde_json::from_str(&get(self.http, path).unwrap().1).unwrap()
+    }
+
+    /// A change that must be taken. `route` follows /api/v1/assets/.
+    #[track_caller]
+    pub fn post(&self, route: &str, body: &Value) -> Value {
+        let request = format!("POST /api/v1/assets/{route}");
+        let (code, answer) = call(self.http, &request, &[], &body.to_string()).unwrap();
+        assert_eq!(code, 200, "{answer}");
+        serde_json::from_str(&answer).unwrap()
+    }
+
+    /// The output of a command, given this daemon's configuration.
+    pub fn cli(&self, args: &[&str]) -> String {
+        succeeds(&[args, &["--config", &self.config()]].concat())
+    }
+
+    pub fn edit(&self, file: &str, change: impl Fn(String) -> String) {
+        self.folder.write(file, change(std::fs::read_to_string(self.folder.path(file)).unwrap()));
+    }
+
+    /// Sends SIGHUP and waits for the outcome. Returns why the files were refused, if they were.
+    pub fn reload(&self) -> Option<String> {
+        let outcomes = || {
+            let is_outcome =
+                |line: &&str| line.ends_with(" reloaded") || line.contains("not reloaded");
+            self.log().lines().filter(is_outcome).map(str::to_owned).collect::<Vec<_>>()
+        };
+        let earlier = outcomes().len();
+        self.process.as_ref().unwrap().signal("HUP");
+        Some(eventually("the reload", || outcomes().into_iter().nth(earlier)))
+            .filter(|line| line.contains("not reloaded"))
     }
 
     /// An asset's status once it has this many readings, and no more.

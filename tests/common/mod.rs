@@ -5,6 +5,7 @@
 
 mod client;
 mod daemon;
+mod webhook;
 
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
@@ -13,7 +14,10 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 #[allow(unused_imports)]
-pub use {client::Client, daemon::*};
+pub use {client::Client, daemon::*, webhook::Webhook};
+
+/// A day in 2024, in Unix time.
+pub const ORIGIN: i64 = 1_710_000_000;
 
 /// Generous, because it bounds only how long a failure takes.
 pub const PATIENCE: Duration = Duration::from_secs(90);

@@ -1,6 +1,6 @@
 //! A `[fleets.NAME]` section: assets that share a model.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,11 +9,11 @@ use jiff::tz::TimeZone;
 
 use super::sensors::SensorTables;
 use super::source::{Sources, time_zone};
-use super::{Invalid, existing_file, span};
+use super::{Invalid, alerting, existing_file, span};
 use crate::file::{Fault, Node, excerpt};
 use crate::ingest::{Format, Mapping, NamePattern, TopicPattern, check_level};
 use crate::model::{Model, Objective};
-use crate::monitor::{FirstSeen, SensorSettings, Settings, Staleness};
+use crate::monitor::{FirstSeen, SensorSettings, Settings, Severity, Staleness};
 use crate::policy::Policy;
 use crate::time::{Span, Stamp};
 
@@ -36,6 +36,10 @@ const KEYS: &[&str] = &[
     "time_zone",
     "end",
     "horizons",
+    "severity",
+    "early_warning_after",
+    "history",
+    "renamed",
 ];
 
 #[derive(Debug)]
@@ -57,6 +61,13 @@ pub(crate) struct FleetConfig {
     pub(crate) settings: Settings,
     pub(crate) status_interval: Duration,
     pub(crate) time_zone: TimeZone,
+    severities: HashMap<String, Severity>,
+    pub(crate) early_warning_after: Option<Span>,
+    /// How many entries of history each asset keeps.
+    pub(crate) history: usize,
+    pub(crate) renamed: HashMap<String, String>,
+    /// Whether its assets live in a time of their own, as the demo's do.
+    pub(crate) is_simulated: bool,
 }
 
 #[derive(Debug)]
@@ -149,6 +160,11 @@ impl FleetConfig {
         let assets = table.optional("assets", |node| assets(node, max_assets))?.unwrap_or_default();
         let fleet = Self {
             name: name.to_owned(),
+            severities: alerting::severities(table, &model)?,
+            early_warning_after: alerting::early_warning_after(table, &model)?,
+            history: table.optional("history", |node| node.count(100, 100_000))?.unwrap_or(5000),
+            renamed: alerting::renamed(table, &model)?,
+            is_simulated: false,
             model,
             policy,
             sources,
@@ -170,6 +186,11 @@ impl FleetConfig {
             time_zone,
         };
         Ok((fleet, topic_keys))
+    }
+
+    /// Of an action's alerts, or of another kind of alert.
+    pub(crate) fn severity(&self, action_or_kind: &str) -> Severity {
+        self.severities.get(action_or_kind).copied().unwrap_or_default()
     }
 
     pub(crate) fn allows(&self, asset: &str) -> bool {

@@ -1,7 +1,10 @@
 //! The daemon's configuration: a TOML file, with overrides from the environment. docs/configuration.md lists the keys.
 
+mod alerting;
 mod fleet;
+mod http;
 mod mqtt;
+mod receiver;
 mod sensors;
 mod source;
 mod starter;
@@ -13,14 +16,16 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 
 pub(crate) use fleet::FleetConfig;
+pub(crate) use http::{HttpConfig, Token};
 pub(crate) use mqtt::{Broker, MqttConfig, Version};
+pub(crate) use receiver::{ReceiverConfig, https};
 pub(crate) use starter::Starter;
 use tracing::level_filters::LevelFilter;
 
 use crate::file::{Fault, FileError, Node, Table};
 use crate::time::Span;
 
-const SECTIONS: &[&str] = &["mqtt", "sparkplug", "http", "store", "log", "fleets"];
+const SECTIONS: &[&str] = &["mqtt", "sparkplug", "http", "store", "log", "receivers", "fleets"];
 const VARIABLE_PREFIX: &str = "WEARWATCH_";
 
 #[derive(Debug)]
@@ -31,13 +36,8 @@ pub(crate) struct Config {
     pub(crate) http: HttpConfig,
     pub(crate) store: PathBuf,
     pub(crate) log: LogConfig,
+    pub(crate) receivers: Vec<ReceiverConfig>,
     pub(crate) fleets: Vec<FleetConfig>,
-}
-
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct HttpConfig {
-    pub(crate) listen: SocketAddr,
-    pub(crate) metrics_max_assets: usize,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -103,7 +103,12 @@ impl Config {
         let rebirth_interval = (file.section("sparkplug", &["rebirth_interval"])?)
             .optional("rebirth_interval", sensors::span_or_never)?
             .unwrap_or(Some(Span::seconds(30)));
-        let http = http(file.section("http", &["listen", "public", "metrics_max_assets"])?)?;
+        let http = HttpConfig::read(file, folder)?;
+        let receivers = file.optional("receivers", Node::entries)?.unwrap_or_default();
+        let receivers = receivers
+            .iter()
+            .map(|node| ReceiverConfig::read(node, folder))
+            .collect::<Result<_, _>>()?;
         let store = file.section("store", &["path"])?.optional("path", |node| {
             let path = folder.join(node.text()?);
             if path.ancestors().any(Path::is_file) {
@@ -130,20 +135,24 @@ impl Config {
             }
         }
         let store = store.unwrap_or_else(|| folder.join("state"));
-        Ok(Self { mqtt, rebirth_interval, http, store, log, fleets })
+        Ok(Self { mqtt, rebirth_interval, http, store, log, receivers, fleets })
     }
-}
 
-fn http(table: Table<'_>) -> Result<HttpConfig, Fault> {
-    let listen =
-        table.optional("listen", address)?.unwrap_or(SocketAddr::from(([127, 0, 0, 1], 9464)));
-    let public = table.optional("public", Node::flag)?.unwrap_or(false);
-    if let Some(node) = table.get("listen").filter(|_| !listen.ip().is_loopback() && !public) {
-        return Err(node.fault("other machines could read every status at this address; add `public = true` to [http] to allow that"));
+    /// A key that only a restart can change, if `other` has another value for one.
+    pub(crate) fn fixed_key_changed_in(&self, other: &Self) -> Option<&'static str> {
+        let (ours, theirs) = (&self.mqtt, &other.mqtt);
+        let keys = [
+            (
+                ours.broker != theirs.broker || ours.tls.is_some() != theirs.tls.is_some(),
+                "the broker's address or version",
+            ),
+            (ours.client_id != theirs.client_id, "`client_id` in [mqtt]"),
+            (ours.prefix != theirs.prefix, "`prefix` in [mqtt]"),
+            (self.http.listen != other.http.listen, "`listen` in [http]"),
+            (self.store != other.store, "`path` in [store]"),
+        ];
+        keys.into_iter().find_map(|(differs, key)| differs.then_some(key))
     }
-    let metrics_max_assets =
-        table.optional("metrics_max_assets", |node| node.count(0, 10_000_000))?.unwrap_or(10_000);
-    Ok(HttpConfig { listen, metrics_max_assets })
 }
 
 fn log(table: Table<'_>) -> Result<LogConfig, Fault> {

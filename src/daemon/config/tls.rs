@@ -23,13 +23,13 @@ impl fmt::Debug for Tls {
     }
 }
 
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but needs only a C compiler")]
+pub(super) fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
 pub(super) fn read(table: Table<'_>, folder: &Path) -> Result<Tls, Fault> {
-    #[allow(
-        deprecated,
-        reason = "ring has no post-quantum key exchange, but needs only a C compiler"
-    )]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let builder = ClientConfig::builder_with_provider(provider)
+    let builder = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .expect("ring supports the default versions")
         .with_root_certificates(authorities(table, folder)?);
@@ -65,7 +65,10 @@ fn authorities(table: Table<'_>, folder: &Path) -> Result<RootCertStore, Fault> 
     }
 }
 
-fn certificates(node: &Node, folder: &Path) -> Result<Vec<CertificateDer<'static>>, Fault> {
+pub(super) fn certificates(
+    node: &Node,
+    folder: &Path,
+) -> Result<Vec<CertificateDer<'static>>, Fault> {
     // One file may hold the certificate and its key.
     let text = secret_file(node, folder)?;
     let unusable = |reason: &str| {

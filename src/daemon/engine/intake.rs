@@ -1,18 +1,20 @@
 //! One message: what it does to each asset that it speaks of, and how that is counted.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::Engine;
+use crate::daemon::ledger::Tracked;
 use crate::daemon::link::{Command, Delivery};
 use crate::daemon::router::Arrival;
 use crate::daemon::store::Storage;
 use crate::file::excerpt;
 use crate::ingest::{Body, Content, Event, Heard, Item, Message, Reason, Refusal};
-use crate::monitor::{Asset, Receipt, Source};
+use crate::monitor::{Asset, Receipt};
 
 impl<S: Storage> Engine<S> {
     pub(super) fn take_in(&mut self, delivery: &Delivery) {
-        let shared = Arc::clone(&self.shared);
+        let (shared, site) = (Arc::clone(&self.shared), Arc::clone(&self.site));
         // Our own online message, which comes back as the marker of the backlog's end.
         if delivery.topic == shared.presence_topic {
             return;
@@ -24,7 +26,7 @@ impl<S: Storage> Engine<S> {
             at: delivery.arrived,
             uptime: self.clocks.uptime(),
         };
-        let routed = self.router.route(shared.fleets.iter().map(|fleet| &fleet.config), arrival);
+        let routed = self.router.route(site.fleets.iter().map(|fleet| &*fleet.config), arrival);
         if routed.shares.is_empty() {
             shared.metrics.unknown_topics.inc();
             let reason = Reason::UnknownTopic;
@@ -66,31 +68,40 @@ impl<S: Storage> Engine<S> {
     }
 
     fn apply(&mut self, index: usize, item: &Item, delivery: &Delivery) -> Result<(), Refusal> {
-        let shared = Arc::clone(&self.shared);
+        let site = Arc::clone(&self.site);
         let (fleet, name, now) =
-            (&shared.fleets[index], &*item.asset, self.clocks.at(delivery.arrived));
+            (&site.fleets[index], &*item.asset, self.clocks.at(delivery.arrived));
         let mut assets = fleet.assets.write();
-        let message = match &item.content {
-            Content::Message(message) => message,
-            Content::Lost(channels) => {
-                if let Some((position, _, asset)) = assets.get_full_mut(name) {
-                    let receipt = asset.lose(&fleet.monitor, channels, now.watched);
-                    self.note((index, position), name, asset, &receipt);
-                }
+        let in_service = assets.len() - fleet.retired.load(Ordering::Relaxed);
+        let (message, known) = match (&item.content, assets.get_full_mut(name)) {
+            (_, Some((.., tracked))) if tracked.ledger.retired => {
+                let detail =
+                    format!("`{}` is retired; `wearwatch reset` brings it back", excerpt(name));
+                return Err(Refusal::new(Reason::NotAllowed, detail));
+            }
+            (Content::Message(message), known) => (message, known),
+            (Content::Lost(channels), Some((position, _, tracked))) => {
+                let receipt =
+                    self.with_clerk(fleet, (name, tracked), now, |clerk| clerk.lose(channels));
+                self.note((index, position), &receipt);
                 return Ok(());
             }
+            (Content::Lost(_), None) => return Ok(()),
         };
-        let source = Source::Wire { now, retained: delivery.retained };
-        let receipt = if let Some((position, _, asset)) = assets.get_full_mut(name) {
-            let receipt = asset.receive(&fleet.monitor, message, source);
-            self.note((index, position), name, asset, &receipt);
+        let mut receive = |position: usize, tracked: &mut Tracked| {
+            let receipt = self.with_clerk(fleet, (name, tracked), now, |clerk| {
+                clerk.receive(message, delivery.retained)
+            });
+            self.note((index, position), &receipt);
             receipt
-        } else if assets.len() < fleet.config.max_assets {
-            let mut asset = Asset::new(&fleet.monitor);
-            let receipt = asset.receive(&fleet.monitor, message, source);
+        };
+        let receipt = if let Some((position, _, tracked)) = known {
+            receive(position, tracked)
+        } else if in_service < fleet.config.max_assets {
+            let mut tracked = Tracked::new(Asset::new(&fleet.monitor));
+            let receipt = receive(assets.len(), &mut tracked);
             if receipt.must_store {
-                self.note((index, assets.len()), name, &asset, &receipt);
-                assets.insert(name.into(), asset);
+                assets.insert(name.into(), tracked);
             }
             receipt
         } else {
@@ -108,9 +119,8 @@ impl<S: Storage> Engine<S> {
         receipt: &Receipt,
         delivery: &Delivery,
     ) -> Result<(), Refusal> {
-        let shared = Arc::clone(&self.shared);
-        let (counters, model) =
-            (&shared.metrics.fleets[index], shared.fleets[index].monitor.model());
+        let site = Arc::clone(&self.site);
+        let (counters, model) = (&site.fleets[index].counters, site.fleets[index].monitor.model());
         let explain = |channel: usize, reason: Reason| {
             let flaw = item.flaws().find(|(flawed, _)| *flawed == channel).map(|(_, flaw)| flaw);
             let (sensor, asset) = (&model.channels[channel].name, excerpt(&item.asset));
@@ -156,7 +166,7 @@ impl<S: Storage> Engine<S> {
     }
 
     fn refuse(&mut self, fleet: usize, refusal: &Refusal, delivery: &Delivery) {
-        self.shared.metrics.fleets[fleet].dropped[refusal.reason as usize].inc();
+        self.site.fleets[fleet].counters.dropped[refusal.reason as usize].inc();
         self.complain(Some(fleet), refusal.reason.label(), delivery, || {
             format!("message dropped: {}", refusal.detail)
         });
@@ -169,11 +179,11 @@ impl<S: Storage> Engine<S> {
         delivery: &Delivery,
         text: impl FnOnce() -> String,
     ) {
-        let name = fleet.map_or("", |fleet| self.shared.fleets[fleet].config.name.as_str());
+        let name = fleet.map_or("", |fleet| self.site.fleets[fleet].config.name.as_str());
         // Redelivery after a restart is how the daemon is meant to work. And once a mapping is seen to work,
         // the rest of what its topics carry is simply other people's.
         let is_working =
-            || fleet.is_some_and(|fleet| self.shared.metrics.fleets[fleet].readings.get() > 0);
+            || fleet.is_some_and(|fleet| self.site.fleets[fleet].counters.readings.get() > 0);
         let routine = [Reason::Repeat, Reason::Retained, Reason::Stopped]
             .iter()
             .any(|routine| routine.label() == reason)

@@ -2,7 +2,7 @@
 //!
 //! Invariants:
 //! - Nothing is acknowledged or published until the commit that holds its effect has returned.
-//! - An asset's record and the alerts that it raised are in the same commit.
+//! - An asset's record, its history and the alerts that it raised are in the same commit.
 //! - Acknowledgements go out in the order of arrival, on the connection that brought the messages.
 //!
 //! The engine reads no clock and has no thread; `driver` gives it both.
@@ -10,7 +10,9 @@
 mod driver;
 mod intake;
 mod outbox;
+mod requests;
 mod statuses;
+mod swap;
 #[cfg(test)]
 mod tests;
 mod throttle;
@@ -20,17 +22,22 @@ use std::sync::Arc;
 
 use anyhow::Result;
 pub(super) use driver::drive;
-pub(super) use outbox::Outbox;
+use outbox::Outbox;
 use statuses::Statuses;
 use throttle::Throttle;
 use tracing::info;
 
 use super::Shared;
+use super::clerk::{Clerk, Pending};
 use super::clock::{Clocks, Reading};
-use super::link::{Command, Input, Link, Ticket};
+use super::fleet::Fleet;
+use super::history::Log;
+use super::ledger::Tracked;
+use super::link::{Answer, Command, Input, Link, Reply, Swap, Ticket};
 use super::router::Router;
-use super::store::{Batch, Storage};
-use crate::monitor::{Asset, Receipt};
+use super::site::{Arrears, Site};
+use super::store::{BROKER, Batch, Storage};
+use crate::monitor::{Now, Receipt};
 use crate::time::Span;
 
 /// How often silent assets are looked at.
@@ -41,17 +48,25 @@ const SAVE_CLOCKS_EVERY: Span = Span::seconds(3600);
 const QUIET_MEANS_CAUGHT_UP: Span = Span::seconds(2);
 
 /// An asset's fleet and its position there.
-type Place = (usize, usize);
+pub(super) type Place = (usize, usize);
 
 pub(super) struct Engine<S> {
     shared: Arc<Shared>,
+    site: Arc<Site>,
     store: S,
     clocks: Clocks,
     router: Router,
     connection: Option<Connection>,
     /// Assets changed since the last commit.
     unsaved: BTreeSet<Place>,
-    outbox: Outbox,
+    meta: Vec<(String, Vec<u8>)>,
+    pending: Pending,
+    /// The broker's first.
+    outboxes: Vec<Outbox>,
+    /// For people who wait on the next commit.
+    answers: Vec<(Reply, Answer)>,
+    /// To be carried out after it.
+    swaps: Vec<(Swap, Reply)>,
     statuses: Statuses,
     throttle: Throttle,
     saved_watched: Span,
@@ -68,26 +83,29 @@ struct Connection {
 }
 
 impl<S: Storage> Engine<S> {
-    pub(super) fn new(
-        shared: Arc<Shared>,
-        store: S,
-        clocks: Clocks,
-        router: Router,
-        outbox: Outbox,
-    ) -> Self {
-        Self {
-            statuses: Statuses::new(shared.fleets.len()),
+    /// `arrears` are those of the site that `shared` shows.
+    pub(super) fn new(shared: Arc<Shared>, store: S, clocks: Clocks, arrears: Arrears) -> Self {
+        let site = shared.site();
+        let mut engine = Self {
+            router: Router::new(site.config().rebirth_interval),
             saved_watched: clocks.saved().watched,
+            site: Arc::clone(&site),
             shared,
             store,
             clocks,
-            router,
             connection: None,
             unsaved: BTreeSet::new(),
-            outbox,
+            meta: Vec::new(),
+            pending: Pending { posts: Vec::new(), log: Log::new(0) },
+            outboxes: Vec::new(),
+            answers: Vec::new(),
+            swaps: Vec::new(),
+            statuses: Statuses::new(),
             throttle: Throttle::default(),
             next_review: Span::ZERO,
-        }
+        };
+        engine.install(site, arrears);
+        engine
     }
 
     /// Lets time pass. It does not count as watched if we were `behind`, with messages waiting all the while.
@@ -98,6 +116,7 @@ impl<S: Storage> Engine<S> {
             self.doubt_local_clock();
         }
         self.clocks.advance(reading, watching);
+        *self.shared.watched.lock() = self.clocks.now().watched;
         if let Some(connection) =
             self.connection.as_mut().filter(|connection| connection.subscribed)
         {
@@ -107,8 +126,8 @@ impl<S: Storage> Engine<S> {
 
     fn doubt_local_clock(&mut self) {
         info!("the system clock has been set forward");
-        for (index, fleet) in self.shared.fleets.iter().enumerate() {
-            for (position, asset) in fleet.assets.write().values_mut().enumerate() {
+        for (index, fleet) in self.site.fleets.iter().enumerate() {
+            for (position, Tracked { asset, .. }) in fleet.assets.write().values_mut().enumerate() {
                 self.unsaved.extend(asset.doubt_local_clock().then_some((index, position)));
             }
         }
@@ -125,10 +144,10 @@ impl<S: Storage> Engine<S> {
                     busy_at: uptime,
                     tickets: Vec::new(),
                 });
-                self.outbox.rewind();
+                self.outboxes[0].rewind();
                 self.router.sparkplug.doubt_all();
                 // The broker may have lost its retained messages, or missed our last ones.
-                self.statuses.publish_all(&self.shared.fleets, uptime);
+                self.statuses.publish_all(&self.site.fleets, uptime);
             }
             (Input::Subscribed, Some(connection)) => {
                 (connection.subscribed, connection.busy_at) = (true, uptime)
@@ -139,80 +158,128 @@ impl<S: Storage> Engine<S> {
                 connection.busy_at = uptime;
                 self.take_in(&delivery);
             }
-            (Input::Answer { letter, refusal }, _) => self.outbox.answered(letter, refusal, uptime),
+            (Input::Answer { letter, refusal: None }, _) => self.settle(BROKER, letter, true),
+            (Input::Answer { letter, refusal: Some(reason) }, _) => {
+                self.shared.metrics.delivery_errors.with_label_values(&[BROKER]).inc();
+                self.outboxes[0].refused(letter, &reason, uptime);
+            }
+            (Input::Delivered { receiver, letter, accepted }, _) => {
+                self.settle(&receiver, letter, accepted)
+            }
+            (Input::Request(request), _) => self.serve(*request),
+            (Input::Swap(swap, reply), _) => self.swaps.push((swap, reply)),
             (Input::Lost, _) => self.connection = None,
             (Input::Subscribed | Input::CaughtUp | Input::Message(_), None) | (Input::Stop, _) => {}
         }
     }
 
+    fn settle(&mut self, receiver: &str, letter: u64, accepted: bool) {
+        let outbox = self.outboxes.iter_mut().find(|outbox| *outbox.receiver == *receiver);
+        if outbox.is_some_and(|outbox| outbox.settled(letter)) {
+            let outcome = if accepted { "accepted" } else { "given_up" };
+            self.shared.metrics.deliveries.with_label_values(&[receiver, outcome]).inc();
+        }
+    }
+
     /// Ages the silent assets, if it is time to.
     fn review(&mut self) {
-        let (uptime, watched) = (self.clocks.uptime(), self.clocks.now().watched);
+        let (uptime, now) = (self.clocks.uptime(), self.clocks.now());
         if uptime < self.next_review {
             return;
         }
         self.next_review = uptime + REVIEW_EVERY;
         self.throttle.report_held_back(uptime);
-        for (index, fleet) in Arc::clone(&self.shared).fleets.iter().enumerate() {
-            let mut assets = fleet.assets.write();
-            for (position, (name, asset)) in
-                assets.iter_mut().enumerate().filter(|(_, (_, asset))| asset.is_due(watched))
-            {
-                let receipt = asset.review(&fleet.monitor, watched);
-                self.note((index, position), name, asset, &receipt);
+        for (index, fleet) in Arc::clone(&self.site).fleets.iter().enumerate() {
+            for (position, (name, tracked)) in fleet.assets.write().iter_mut().enumerate() {
+                if fleet.is_due(tracked, now) {
+                    let receipt =
+                        self.with_clerk(fleet, (name, tracked), now, |clerk| clerk.review());
+                    self.note((index, position), &receipt);
+                }
             }
         }
     }
 
+    fn with_clerk<T>(
+        &mut self,
+        fleet: &Fleet,
+        (name, tracked): (&str, &mut Tracked),
+        now: Now,
+        work: impl FnOnce(&mut Clerk<'_>) -> T,
+    ) -> T {
+        let fetch = &|key| {
+            Ok(self
+                .store
+                .history(key, 1)?
+                .pop()
+                .filter(|found| found.0 == key)
+                .map(|found| found.1))
+        };
+        work(&mut Clerk { fleet, name, tracked, pending: &mut self.pending, fetch, now })
+    }
+
     /// Queues whatever a receipt calls for.
-    fn note(&mut self, place: Place, name: &str, asset: &Asset, receipt: &Receipt) {
-        let fleet = &self.shared.fleets[place.0];
+    fn note(&mut self, place: Place, receipt: &Receipt) {
         if receipt.must_store {
             self.unsaved.insert(place);
         }
         if receipt.advice_changed {
             self.statuses.publish_at_once(place);
         } else if receipt.status_changed {
-            self.statuses.publish_soon(place, fleet.config.status_interval, self.clocks.uptime());
+            let interval = self.site.fleets[place.0].config.status_interval;
+            self.statuses.publish_soon(place, interval, self.clocks.uptime());
         }
-        let mut post = |kind: &str, status: &str, message: &str, letter| {
-            info!(fleet = fleet.config.name, asset = name, kind, status, "{message}");
-            self.shared
-                .metrics
-                .alerts
-                .with_label_values(&[fleet.config.name.as_str(), kind, status])
-                .inc();
-            self.outbox.post(letter);
-        };
-        for change in &receipt.alerts {
-            let alert = asset.alert(&fleet.monitor, name, change);
-            post(alert.kind, alert.status, &alert.message, fleet.letter(name, &alert));
-        }
-        for change in &receipt.warnings {
-            let warning = change.describe(&fleet.monitor, name);
-            post(warning.kind, warning.status, &warning.message, fleet.letter(name, &warning));
+    }
+
+    /// Puts each new step of an alert into every outbox that it belongs in.
+    fn dispatch(&mut self) {
+        for post in self.pending.posts.drain(..) {
+            let (fleet, kind, status) = (&*post.fleet, post.kind.label(), post.status);
+            info!(fleet, asset = post.asset, kind, status, "{}", post.message);
+            if post.is_turn {
+                self.shared.metrics.alerts.with_label_values(&[fleet, kind, status]).inc();
+            }
+            // The alert topic's subscribers know only these two. The status topic shows the rest.
+            let is_for_broker = matches!(status, "firing" | "resolved");
+            for outbox in &mut self.outboxes[usize::from(!is_for_broker)..] {
+                outbox.post(post.letter.clone());
+            }
         }
     }
 
     /// Makes every change durable. After an error nothing is forgotten, so it can be called again.
-    fn commit(&mut self, stopping: bool) -> Result<()> {
-        let clocks = self.clocks.saved();
+    pub(super) fn commit(&mut self, stopping: bool) -> Result<()> {
+        self.dispatch();
+        let (site, clocks) = (&*self.site, self.clocks.saved());
         let unsaved_watch = clocks.watched - self.saved_watched;
         let clocks_due =
             unsaved_watch >= SAVE_CLOCKS_EVERY || stopping && unsaved_watch > Span::ZERO;
-        if self.unsaved.is_empty() && !self.outbox.has_unsaved() && !clocks_due {
+        let has_news = !self.unsaved.is_empty()
+            || !self.meta.is_empty()
+            || self.pending.log.has_unsaved()
+            || self.outboxes.iter().any(Outbox::has_unsaved);
+        if !has_news && !clocks_due {
             return Ok(());
         }
+        let swept = self.pending.log.sweep(&self.store, |fleet, asset| {
+            let fleet = site.fleet(fleet)?;
+            Some((fleet.assets.read().get(asset)?.ledger.thread, fleet.config.history))
+        });
+        // It is the commit that reopens a store that has failed, and the sweep can wait for that.
+        let _ = swept.inspect_err(|error| tracing::debug!("history is not swept: {error:#}"));
         let record = |&(fleet, position): &Place| {
-            let fleet = &self.shared.fleets[fleet];
-            fleet.with_asset(position, |name, asset| (fleet.key(name), asset.to_bytes()))
+            let fleet = &site.fleets[fleet];
+            fleet.with_asset(position, |name, tracked| (fleet.key(name), tracked.to_bytes()))
         };
-        let mut batch =
-            Batch { assets: self.unsaved.iter().map(record).collect(), clocks, ..Batch::default() };
-        self.outbox.fill(&mut batch);
+        let assets = self.unsaved.iter().map(record).collect();
+        let mut batch = Batch { assets, meta: self.meta.clone(), clocks, ..Batch::default() };
+        self.pending.log.fill(&mut batch);
+        self.outboxes.iter().for_each(|outbox| outbox.fill(&mut batch));
         self.store.commit(&batch)?;
         self.unsaved.clear();
-        self.outbox.saved();
+        self.meta.clear();
+        self.pending.log.saved();
+        self.outboxes.iter_mut().for_each(Outbox::saved);
         self.saved_watched = clocks.watched;
         self.shared.metrics.commits.inc();
         Ok(())
@@ -220,17 +287,36 @@ impl<S: Storage> Engine<S> {
 
     /// Sends what the last commit has made safe to send. Call it only after a commit that succeeded.
     fn release(&mut self) -> Result<()> {
-        self.shared.metrics.outbox.set(self.outbox.waiting() as i64);
+        let (metrics, uptime) = (&self.shared.metrics, self.clocks.uptime());
+        self.answers.drain(..).for_each(|(reply, answer)| drop(reply.send(answer)));
+        metrics.outbox.set(self.outboxes[0].waiting() as i64);
+        for outbox in &mut self.outboxes {
+            let receiver = Arc::clone(&outbox.receiver);
+            metrics.undelivered.with_label_values(&[&*receiver]).set(outbox.waiting() as i64);
+            let Some(courier) = outbox.courier.clone() else { continue };
+            outbox
+                .take_due(&self.store, uptime)?
+                .into_iter()
+                .for_each(|letter| drop(courier.send(letter)));
+            let shed = outbox.shed(&self.store)?;
+            metrics.deliveries.with_label_values(&[&*receiver, "given_up"]).inc_by(shed as u64);
+            if shed > 0 && self.throttle.allows(&receiver, "outbox_full", uptime) {
+                tracing::error!(
+                    receiver = &*receiver,
+                    "too many alerts wait, so the oldest are given up"
+                );
+            }
+        }
         let Some(connection) = &mut self.connection else {
             self.statuses.forget_urgent();
             return Ok(());
         };
-        connection
-            .tickets
-            .drain(..)
-            .for_each(|ticket| connection.link.send(Command::Acknowledge(ticket)));
-        self.outbox.send(&self.store, &connection.link, self.clocks.uptime())?;
-        self.statuses.send(&self.shared.fleets, &connection.link, self.clocks.uptime());
+        let link = &connection.link;
+        connection.tickets.drain(..).for_each(|ticket| link.send(Command::Acknowledge(ticket)));
+        for (number, letter) in self.outboxes[0].take_due(&self.store, uptime)? {
+            link.send(Command::Alert(number, letter));
+        }
+        self.statuses.send(&self.site.fleets, link, uptime);
         Ok(())
     }
 }

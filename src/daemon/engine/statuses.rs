@@ -31,9 +31,9 @@ pub(super) struct Statuses {
 }
 
 impl Statuses {
-    pub(super) fn new(fleets: usize) -> Self {
+    pub(super) fn new() -> Self {
         Self {
-            slots: vec![Vec::new(); fleets],
+            slots: Vec::new(),
             urgent: BTreeSet::new(),
             routine: BinaryHeap::new(),
             allowance: MOST_PER_SECOND,
@@ -64,7 +64,7 @@ impl Statuses {
 
     pub(super) fn publish_all(&mut self, fleets: &[Fleet], uptime: Span) {
         self.routine.clear();
-        self.slots.iter_mut().for_each(Vec::clear);
+        self.slots = vec![Vec::new(); fleets.len()];
         for (index, fleet) in fleets.iter().enumerate() {
             (0..fleet.assets.read().len())
                 .for_each(|position| self.publish_soon((index, position), Duration::ZERO, uptime));
@@ -106,12 +106,12 @@ impl Statuses {
         let slot = self.slot(place);
         (slot.published_at, slot.stale) = (Some(uptime), false);
         let fleet = &fleets[place.0];
-        link.send(fleet.with_asset(place.1, |name, asset| {
-            Command::Status {
-                topic: fleet.config.topic(name, "status"),
-                payload: serde_json::to_vec(&asset.status(&fleet.monitor, name))
-                    .expect("a status is names and numbers"),
-            }
+        link.send(fleet.with_asset(place.1, |name, tracked| {
+            let status = || serde_json::to_vec(&tracked.status(&fleet.monitor, name));
+            // An empty payload takes a retained status back.
+            let payload = if tracked.ledger.retired { Ok(Vec::new()) } else { status() };
+            let payload = payload.expect("a status is names and numbers");
+            Command::Status { topic: fleet.config.topic(name, "status"), payload }
         }));
     }
 }

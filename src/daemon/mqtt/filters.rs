@@ -3,6 +3,7 @@
 use crate::daemon::config::FleetConfig;
 use crate::ingest::TopicPattern;
 
+#[derive(Clone)]
 pub(in crate::daemon) struct Filters {
     /// The fleets' filters, and last our own presence topic.
     pub(super) wanted: Vec<String>,

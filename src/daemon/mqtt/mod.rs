@@ -10,7 +10,6 @@ mod filters;
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -25,7 +24,7 @@ use tracing::{error, info, warn};
 
 use super::Shared;
 use super::clock::wall_clock;
-use super::config::{Broker, MqttConfig, Version};
+use super::config::{Broker, Version};
 use super::link::{Command, Delivery, Input, Link};
 use crate::ingest::MOST_PAYLOAD_BYTES;
 
@@ -39,14 +38,11 @@ const QUEUE_BYTES: usize = 8 << 20;
 const BYTES_PER_MESSAGE: usize = 256;
 
 pub(super) struct Session {
-    pub(super) config: MqttConfig,
-    pub(super) filters: Filters,
     pub(super) host: String,
     pub(super) port: u16,
     /// With `None`, 5 is tried and then 3.1.1.
     pub(super) version: Option<Version>,
     pub(super) shared: Arc<Shared>,
-    pub(super) engine: Sender<Input>,
 }
 
 /// What the two halves of one connection share.
@@ -55,6 +51,8 @@ struct Connection {
     online: Vec<u8>,
     /// For each QoS 1 publication that has no packet id yet: its number in the outbox, if it is an alert.
     unsent: Mutex<VecDeque<Option<u64>>>,
+    /// For each subscription that awaits its answer: the filters in it without which we are not ready.
+    asked: Mutex<VecDeque<Vec<String>>>,
     subscription_refused: Notify,
 }
 
@@ -64,14 +62,16 @@ impl Session {
         let room = Arc::new(Semaphore::new(QUEUE_BYTES));
         let broker = format!("{}:{}", self.host, self.port);
         let (mut wait, mut last_reason) = (FIRST_WAIT, String::new());
-        let endpoint = Endpoint {
-            config: &self.config,
-            host: &self.host,
-            port: self.port,
-            version: self.version,
-            will: Some(self.presence("offline")),
-        };
         loop {
+            // A reload may have brought another login or certificate.
+            let config = self.shared.site().config().mqtt.clone();
+            let endpoint = Endpoint {
+                config: &config,
+                host: &self.host,
+                port: self.port,
+                version: self.version,
+                will: Some(self.presence("offline")),
+            };
             let began = Instant::now();
             let (was_connected, failure) = match endpoint.open().await {
                 Ok((client, events)) => (true, self.serve(&client, events, &room).await),
@@ -81,7 +81,7 @@ impl Session {
                 return Ok(());
             }
             // It cannot be started again within this process, so a supervisor must restart us.
-            let embedded_is_dead = matches!(self.config.broker, Broker::Embedded { .. })
+            let embedded_is_dead = matches!(config.broker, Broker::Embedded { .. })
                 && !was_connected
                 && wait > 8 * FIRST_WAIT;
             ensure!(
@@ -115,7 +115,8 @@ impl Session {
     }
 
     fn presence(&self, status: &str) -> Vec<u8> {
-        let mut presence = serde_json::json!({"status": status, "client_id": self.config.client_id, "version": env!("CARGO_PKG_VERSION")});
+        let client_id = self.shared.site().config().mqtt.client_id.clone();
+        let mut presence = serde_json::json!({"status": status, "client_id": client_id, "version": env!("CARGO_PKG_VERSION")});
         if status == "online" {
             presence["since"] = wall_clock().to_string().into();
         }
@@ -126,6 +127,7 @@ impl Session {
         let connection = Connection {
             online: self.presence("online"),
             unsent: Mutex::default(),
+            asked: Mutex::default(),
             subscription_refused: Notify::new(),
         };
 
@@ -156,13 +158,19 @@ impl Session {
             connection.unsent.lock().push_back(letter);
             client.publish(topic, payload, true, letter.is_none()).await
         };
-        for filter in &self.filters.stale {
+        let subscribe_all = async |filters: &Filters| {
+            connection.asked.lock().push_back(filters.needed().to_vec());
+            client.subscribe(&filters.wanted).await
+        };
+        let (mut sites, presence_topic) =
+            (self.shared.sites.subscribe(), &self.shared.presence_topic);
+        let mut filters = sites.borrow_and_update().filters.clone();
+        for filter in &filters.stale {
             client.unsubscribe(filter).await;
         }
         // rumqttc does not subscribe again by itself, and the configuration may have changed since the session began.
-        let mut alive = client.subscribe(&self.filters.wanted).await
-            && publish_reliably(self.config.presence_topic(), connection.online.clone(), None)
-                .await;
+        let mut alive = subscribe_all(&filters).await
+            && publish_reliably(presence_topic.clone(), connection.online.clone(), None).await;
         let mut resubscribe = Box::pin(after_refusal(connection));
         while alive {
             alive = tokio::select! {
@@ -172,7 +180,7 @@ impl Session {
                     Some(Command::Status { topic, payload }) => client.publish(topic, payload, false, true).await,
                     Some(Command::Request { topic, payload }) => client.publish(topic, payload, false, false).await,
                     Some(Command::Close) => {
-                        publish_reliably(self.config.presence_topic(), self.presence("offline"), None).await;
+                        publish_reliably(presence_topic.clone(), self.presence("offline"), None).await;
                         client.disconnect().await;
                         false
                     }
@@ -180,7 +188,22 @@ impl Session {
                 },
                 () = &mut resubscribe => {
                     resubscribe.set(after_refusal(connection));
-                    client.subscribe(&self.filters.wanted).await
+                    subscribe_all(&filters).await
+                }
+                Ok(()) = sites.changed() => {
+                    let earlier = std::mem::replace(&mut filters, sites.borrow_and_update().filters.clone());
+                    let is_whole = self.shared.subscribed.load(Ordering::Relaxed);
+                    let added = filters.needed().iter().filter(|&new| !is_whole || !earlier.wanted.contains(new));
+                    let added: Vec<String> = added.cloned().collect();
+                    // The new before the old go, so that no message falls between them.
+                    if !added.is_empty() {
+                        connection.asked.lock().push_back(added.clone());
+                        client.subscribe(&added).await;
+                    }
+                    for gone in earlier.wanted.iter().filter(|&old| !filters.wanted.contains(old)) {
+                        client.unsubscribe(gone).await;
+                    }
+                    true
                 }
             };
         }
@@ -231,7 +254,7 @@ impl Session {
     }
 
     fn check_subscription(&self, connection: &Connection, granted: &[Result<u8, String>]) {
-        let needed = self.filters.needed();
+        let needed = connection.asked.lock().pop_front().unwrap_or_default();
         let mut complete = granted.len() >= needed.len();
         for (filter, granted) in needed.iter().zip(granted) {
             match granted {
@@ -250,9 +273,9 @@ impl Session {
             }
         }
         *self.shared.obstacle.lock() = (!complete).then_some("the broker refused a subscription");
+        self.shared.subscribed.store(complete, Ordering::Relaxed);
         if complete {
             info!(filters = needed.join(" "), "subscribed");
-            self.shared.subscribed.store(true, Ordering::Relaxed);
             self.tell(Input::Subscribed);
         } else {
             connection.subscription_refused.notify_one();
@@ -261,7 +284,7 @@ impl Session {
 
     fn tell(&self, input: Input) {
         // The engine ends first at a stop. What it never saw stays unacknowledged.
-        let _ = self.engine.send(input);
+        let _ = self.shared.inbox.send(input);
     }
 }
 

@@ -2,22 +2,30 @@
 
 use std::collections::BTreeMap;
 
+use serde_json::{Value, json};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use super::*;
 use crate::daemon::Config;
+use crate::daemon::clerk::Deed;
 use crate::daemon::clock::SavedClocks;
-use crate::daemon::fleet::Fleet;
-use crate::daemon::link::Delivery;
-use crate::daemon::store::Letter;
+use crate::daemon::link::{Delivery, Request};
+use crate::daemon::metrics::Metrics;
+use crate::daemon::mqtt::Filters;
+use crate::daemon::site::{Plan, Setup};
+use crate::daemon::store::{Archive, Letter};
 use crate::testing::{MOTOR, rough_policy};
 use crate::time::Stamp;
+
+mod alerts;
+mod records;
 
 const TODAY: Stamp = Stamp::from_unix_seconds(1_800_000_000);
 
 #[derive(Default)]
 struct Memory {
     letters: BTreeMap<u64, Letter>,
+    history: BTreeMap<u64, Vec<u8>>,
     commits: usize,
     full: bool,
 }
@@ -25,18 +33,33 @@ struct Memory {
 impl Storage for Memory {
     fn commit(&mut self, batch: &Batch) -> Result<()> {
         anyhow::ensure!(!self.full, "no space left");
-        self.letters.extend(batch.letters.iter().cloned());
-        self.letters.retain(|number, _| !batch.delivered.contains(number));
+        for (_, number, letter) in &batch.letters {
+            self.letters.remove(number);
+            self.letters.extend(letter.clone().map(|letter| (*number, letter)));
+        }
+        for (key, entry) in &batch.history {
+            self.history.remove(key);
+            self.history.extend(entry.clone().map(|entry| (*key, entry)));
+        }
         self.commits += 1;
         Ok(())
     }
 
-    fn letters(&self, from: u64, most: usize) -> Result<Vec<(u64, Letter)>> {
+    fn letters(&self, _: &str, from: u64, most: usize) -> Result<Vec<(u64, Letter)>> {
         Ok(self
             .letters
             .range(from..)
             .take(most)
-            .map(|(&number, letter)| (number, letter.clone()))
+            .map(|(&key, letter)| (key, letter.clone()))
+            .collect())
+    }
+
+    fn history(&self, from: u64, most: usize) -> Result<Vec<(u64, Vec<u8>)>> {
+        Ok(self
+            .history
+            .range(from..)
+            .take(most)
+            .map(|(&key, entry)| (key, entry.clone()))
             .collect())
     }
 }
@@ -49,26 +72,28 @@ struct Bench {
 
 impl Bench {
     fn new() -> Self {
+        Self::with(MOTOR, "")
+    }
+
+    /// `more` continues the fleet's table.
+    fn with(model: &str, more: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        std::fs::write(folder.path().join("m.toml"), MOTOR).unwrap();
-        std::fs::write(
-            folder.path().join("c.toml"),
-            "[fleets.f]\nmodel = 'm.toml'\ntopic = 'plant/{asset}'\nmax_assets = 50",
-        )
-        .unwrap();
-        let fleet = Fleet::new(
-            Config::load(&folder.path().join("c.toml"), []).unwrap().fleets.remove(0),
-            rough_policy(MOTOR),
-        );
+        std::fs::write(folder.path().join("m.toml"), model).unwrap();
+        let fleet = "[fleets.f]\nmodel = 'm.toml'\ntopic = 'plant/{asset}'\nmax_assets = 50";
+        let text = format!("http.metrics_max_assets = 10\n{fleet}\n{more}");
+        let mut config = Config::parse(&text, &folder.path().join("c.toml")).unwrap();
+        let (plan, metrics) =
+            (Plan::new(config.fleets.remove(0), rough_policy(model)), Metrics::new());
+        let site = Site {
+            fleets: vec![Fleet::new(plan.clone(), Default::default(), &metrics)],
+            filters: Filters::new([].into_iter(), &[], String::new()),
+            setup: Setup { config: Arc::new(config), plans: vec![plan] },
+        };
+        let shared = Shared::new(site, metrics, Archive::default(), std::sync::mpsc::channel().0);
         let clocks =
             Clocks::new(SavedClocks::default(), Reading { wall: TODAY, uptime: Span::ZERO });
-        let engine = Engine::new(
-            Arc::new(Shared::new(vec![fleet], 10, String::new())),
-            Memory::default(),
-            clocks,
-            Router::new(Some(Span::seconds(30))),
-            Outbox::new(0, 0),
-        );
+        let arrears = Arrears { outboxes: vec![(BROKER.into(), (0, 0))], ..Arrears::new(0) };
+        let engine = Engine::new(Arc::new(shared), Memory::default(), clocks, arrears);
         let mut bench = Self { engine, commands: unbounded_channel().1, seconds: 0 };
         bench.connect();
         bench
@@ -98,7 +123,8 @@ impl Bench {
     /// One turn of the driver, `seconds` later. Returns what was sent, as "ack 1", "alert 0" or "status".
     fn turn(&mut self, seconds: i64) -> Vec<String> {
         self.seconds += seconds;
-        self.engine.advance(Reading { wall: TODAY, uptime: Span::seconds(self.seconds) }, false);
+        let uptime = Span::seconds(self.seconds);
+        self.engine.advance(Reading { wall: TODAY + uptime, uptime }, false);
         self.engine.review();
         if self.engine.commit(false).is_ok() {
             self.engine.release().unwrap();
@@ -111,6 +137,50 @@ impl Bench {
             Command::Close => "close".to_owned(),
         };
         std::iter::from_fn(|| self.commands.try_recv().ok()).map(describe).collect()
+    }
+}
+
+/// A day in 2024. Tests count seconds from here; the motor's epoch is 60 of them.
+const ORIGIN: i64 = 1_710_000_000;
+
+/// For tests about one asset, `a`.
+impl Bench {
+    /// Sends the fields of a JSON object, written with single quotes.
+    fn at(&mut self, seconds: i64, fields: &str) {
+        let is_event = crate::ingest::Event::KEYS.iter().any(|key| fields.contains(key));
+        let payload = format!("{{'time': {}, {fields}}}", ORIGIN + seconds).replace('\'', "\"");
+        self.deliver(1, if is_event { "wearwatch/f/a/event" } else { "plant/a" }, &payload);
+    }
+
+    fn ask(&mut self, deed: Deed) -> Result<(), String> {
+        let (reply, mut answer) = tokio::sync::oneshot::channel();
+        let request = Request { fleet: "f".to_owned(), asset: "a".to_owned(), deed, reply };
+        self.engine.handle(Input::Request(Box::new(request)));
+        assert!(answer.try_recv().is_err(), "it was answered before the commit");
+        self.turn(0);
+        answer.try_recv().unwrap().map(drop).map_err(|denial| denial.to_string())
+    }
+
+    fn record(&mut self, report: Value) -> Result<(), String> {
+        self.ask(Deed::Record(serde_json::from_value(report).unwrap()))
+    }
+
+    fn status(&self) -> Value {
+        let fleet = &self.engine.site.fleets[0];
+        fleet.with_asset(0, |name, tracked| json!(tracked.status(&fleet.monitor, name)))
+    }
+
+    /// Every alert for the broker so far, as "firing maintenance" or "resolved maintenance work_reported".
+    fn alerts(&mut self) -> Vec<String> {
+        self.turn(0);
+        let describe = |letter: &Letter| {
+            let alert: Value = serde_json::from_str(&letter.payload).unwrap();
+            Vec::from_iter(
+                ["status", "kind", "reason"].iter().filter_map(|key| alert[key].as_str()),
+            )
+            .join(" ")
+        };
+        self.engine.store.letters.values().map(describe).collect()
     }
 }
 
@@ -191,12 +261,9 @@ fn assets_past_the_limit_are_counted_and_not_kept() {
     let mut bench = Bench::new();
     (0..60)
         .for_each(|asset| bench.deliver(asset + 1, &format!("plant/{asset}"), r#"{"heat": 50}"#));
-    let shared = &bench.engine.shared;
-    assert_eq!(shared.fleets[0].assets.read().len(), 50);
-    assert_eq!(
-        shared.metrics.fleets[0].dropped[crate::ingest::Reason::AssetLimit as usize].get(),
-        10
-    );
+    let (shared, fleet) = (&bench.engine.shared, &bench.engine.site.fleets[0]);
+    assert_eq!(fleet.assets.read().len(), 50);
+    assert_eq!(fleet.counters.dropped[crate::ingest::Reason::AssetLimit as usize].get(), 10);
     assert_eq!(
         crate::daemon::metrics::render(shared).matches("wearwatch_open_alerts{").count(),
         10
@@ -208,7 +275,7 @@ fn setting_the_gateways_clock_does_not_age_the_assets_that_it_started() {
     let mut bench = Bench::new();
     bench.deliver(1, "plant/a", r#"{"heat": 50}"#);
     let belief = |bench: &Bench| {
-        bench.engine.shared.fleets[0].with_asset(0, |_, asset| asset.belief().to_vec())
+        bench.engine.site.fleets[0].with_asset(0, |_, tracked| tracked.asset.belief().to_vec())
     };
     let (before, true_time) = (belief(&bench), TODAY + Span::seconds(200 * 86_400));
     bench.engine.advance(Reading { wall: true_time, uptime: Span::seconds(5) }, false);
@@ -221,5 +288,8 @@ fn setting_the_gateways_clock_does_not_age_the_assets_that_it_started() {
         _room: None,
     });
     assert_eq!(belief(&bench), before);
-    assert_eq!(bench.engine.shared.fleets[0].with_asset(0, |_, asset| asset.time()), true_time);
+    assert_eq!(
+        bench.engine.site.fleets[0].with_asset(0, |_, tracked| tracked.asset.time()),
+        true_time
+    );
 }

@@ -1,5 +1,7 @@
 //! The embedded broker, the real daemon and a simulated plant, which speak to each other only over MQTT.
 
+mod yours;
+
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,6 +11,7 @@ use rumqttc::{AsyncClient, Event, MqttOptions, Packet, QoS};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use yours::Yours;
 
 use super::clock::wall_clock;
 use super::{Config, Loaded, Shared, runtime, stop_signal};
@@ -16,7 +19,7 @@ use crate::evaluate::Plant;
 use crate::model::Model;
 use crate::time::{Span, Stamp};
 
-const MODEL: &str = include_str!("../../config/models/pump.toml");
+const MODEL: &str = include_str!("../../../config/models/pump.toml");
 const PUMPS: usize = 8;
 const READY_WITHIN: Duration = Duration::from_secs(20);
 
@@ -28,10 +31,28 @@ pub(crate) struct DemoOptions {
 
 /// What a person watching the demo is told.
 pub(crate) enum DemoNews<'a> {
-    Started { pumps: usize, http: SocketAddr, mqtt: SocketAddr },
-    Alert { day: u32, firing: bool, message: &'a str },
-    Work { day: u32, asset: &'a str, action: &'a str, found: &'a str },
-    Breakdown { day: u32, asset: &'a str },
+    /// `yours` is the pump that the crew leaves to the person.
+    Started {
+        pumps: usize,
+        yours: &'a str,
+        http: SocketAddr,
+        mqtt: SocketAddr,
+    },
+    Alert {
+        day: u32,
+        firing: bool,
+        message: &'a str,
+    },
+    Work {
+        day: u32,
+        asset: &'a str,
+        action: &'a str,
+        found: &'a str,
+    },
+    Breakdown {
+        day: u32,
+        asset: &'a str,
+    },
 }
 
 #[derive(Deserialize)]
@@ -60,11 +81,14 @@ pub(crate) fn demo(
         let path = folder.path().join("wearwatch.toml");
         let config = format!(
             "mqtt.listen = '127.0.0.1:{mqtt}'\nhttp.listen = '127.0.0.1:{http}'\n[fleets.pumps]\nmodel = 'pump.toml'\n\
-             topic = 'plant/pumps/{{asset}}'\nfirst_seen = 'unknown'\nstatus_interval = '1s'"
+             topic = 'plant/pumps/{{asset}}'\nfirst_seen = 'unknown'\nstatus_interval = '1s'\n\
+             horizons = ['30d']\nseverity.replace-bearing = 'critical'"
         );
         std::fs::write(folder.path().join("pump.toml"), MODEL)?;
         std::fs::write(&path, config)?;
-        Loaded::new(Config::load(&path, [])?, &[])?.start()
+        let mut config = Config::load(&path, [])?;
+        config.fleets[0].is_simulated = true;
+        Loaded::new(config, &[])?.start()
     };
     runtime.block_on(async {
         // Something else may take a port between the look and the start.
@@ -74,8 +98,11 @@ pub(crate) fn demo(
         let mut outcome = Ok(());
         let plant = async {
             ready(&shared).await?;
-            tell(DemoNews::Started { pumps: PUMPS, http, mqtt })?;
-            operate(Arc::clone(&shared.fleets[0].config.model), mqtt, options, &mut tell).await
+            let (wire, mut alerts) = Wire::connect(mqtt, &shared).await?;
+            let yours = Yours::wear_out(&shared, &wire, options.seed).await?;
+            while alerts.try_recv().is_ok() {}
+            tell(DemoNews::Started { pumps: PUMPS, yours: yours::NAME, http, mqtt })?;
+            operate(&wire, alerts, yours, options, &mut tell).await
         };
         let until = async {
             tokio::select! {
@@ -96,76 +123,100 @@ async fn ready(shared: &Shared) -> Result<()> {
     Ok(())
 }
 
-/// A client for the plant, and the alerts that reach its crew.
-async fn connect(broker: SocketAddr) -> Result<(AsyncClient, UnboundedReceiver<Alert>)> {
-    let (client, mut events) = AsyncClient::new(
-        MqttOptions::new("demo-plant", broker.ip().to_string(), broker.port()),
-        64,
-    );
-    let (crew, alerts) = unbounded_channel();
-    tokio::spawn(async move {
-        while let Ok(event) = events.poll().await {
-            if let Event::Incoming(Packet::Publish(message)) = event
-                && let Ok(alert) = serde_json::from_slice(&message.payload)
-            {
-                let _ = crew.send(alert);
+/// The plant's way to the broker.
+struct Wire {
+    client: AsyncClient,
+    model: Arc<Model>,
+}
+
+impl Wire {
+    /// Also returns the alerts that reach the crew.
+    async fn connect(
+        broker: SocketAddr,
+        shared: &Shared,
+    ) -> Result<(Self, UnboundedReceiver<Alert>)> {
+        let options = MqttOptions::new("demo-plant", broker.ip().to_string(), broker.port());
+        let (client, mut events) = AsyncClient::new(options, 64);
+        events.network_options.set_tcp_nodelay(true);
+        let (crew, alerts) = unbounded_channel();
+        tokio::spawn(async move {
+            while let Ok(event) = events.poll().await {
+                if let Event::Incoming(Packet::Publish(message)) = event
+                    && let Ok(alert) = serde_json::from_slice(&message.payload)
+                {
+                    let _ = crew.send(alert);
+                }
             }
+        });
+        client.subscribe("wearwatch/pumps/+/alert", QoS::AtLeastOnce).await?;
+        Ok((Self { client, model: Arc::clone(&shared.site().fleets[0].config.model) }, alerts))
+    }
+
+    async fn publish(
+        &self,
+        topic: String,
+        time: Stamp,
+        mut fields: Map<String, Value>,
+    ) -> Result<()> {
+        fields.insert("time".to_owned(), time.to_string().into());
+        Ok(self
+            .client
+            .publish(topic, QoS::AtLeastOnce, false, Value::Object(fields).to_string())
+            .await?)
+    }
+
+    async fn report(&self, asset: &str, time: Stamp, key: &str, name: &str) -> Result<()> {
+        let fields = Map::from_iter([(key.to_owned(), json!(name))]);
+        self.publish(format!("wearwatch/pumps/{asset}/event"), time, fields).await
+    }
+
+    /// Sends a value or `None` for each channel, unless there is none at all.
+    async fn read(&self, asset: &str, time: Stamp, values: Vec<Option<f64>>) -> Result<()> {
+        let rounded = |value: f64| json!((value * 100.0).round() / 100.0);
+        let named = self.model.channels.iter().zip(values);
+        let fields: Map<String, Value> =
+            named.filter_map(|(c, v)| Some((c.name.clone(), rounded(v?)))).collect();
+        if fields.is_empty() {
+            Ok(())
+        } else {
+            self.publish(format!("plant/pumps/{asset}"), time, fields).await
         }
-    });
-    client.subscribe("wearwatch/pumps/+/alert", QoS::AtLeastOnce).await?;
-    Ok((client, alerts))
+    }
+}
+
+/// The start of a day. Every story ends by today, because the daemon rightly distrusts stamps from the future.
+fn days_ago(days: u32) -> Stamp {
+    let today = (wall_clock().unix_seconds() / 86_400.0) as i64;
+    Stamp::from_unix_seconds((today - i64::from(days)) * 86_400)
 }
 
 async fn operate(
-    model: Arc<Model>,
-    broker: SocketAddr,
+    wire: &Wire,
+    mut alerts: UnboundedReceiver<Alert>,
+    mut yours: Yours<'_>,
     options: &DemoOptions,
     tell: &mut impl FnMut(DemoNews<'_>) -> std::io::Result<()>,
 ) -> Result<()> {
-    let (client, mut alerts) = connect(broker).await?;
-    let publish = async |topic: String, time: Stamp, mut fields: Map<String, Value>| {
-        fields.insert("time".to_owned(), time.to_string().into());
-        client.publish(topic, QoS::AtLeastOnce, false, Value::Object(fields).to_string()).await
-    };
-    let report = async |asset: &str, time: Stamp, key: &str, name: &str| {
-        publish(
-            format!("wearwatch/pumps/{asset}/event"),
-            time,
-            Map::from_iter([(key.to_owned(), json!(name))]),
-        )
-        .await
-    };
+    let model = &wire.model;
     let names: Vec<String> = (1..=PUMPS).map(|number| format!("pump-{number}")).collect();
-    let mut plant = Plant::new(Arc::clone(&model), PUMPS, options.seed);
-    // The story ends today, because the daemon rightly distrusts stamps from the future.
-    let today = (wall_clock().unix_seconds() / 86_400.0) as i64;
-    let dawn = |day: u32| {
-        Stamp::from_unix_seconds(0)
-            + Span::seconds((today - i64::from(options.days - day)) * 86_400)
-    };
+    let mut plant = Plant::new(Arc::clone(model), PUMPS, options.seed);
+    let first = days_ago(options.days);
+    let dawn = |day: u32| first + Span::seconds(i64::from(day) * 86_400);
 
     for day in 1..=options.days {
         for (asset, shift) in names.iter().zip(plant.run_epoch()) {
             if let Some((action, found)) = shift.work {
                 let (action, found) = (&model.actions[action].name, &model.states[found]);
                 tell(DemoNews::Work { day, asset, action, found })?;
-                report(asset, dawn(day - 1), "action", action).await?;
+                wire.report(asset, dawn(day - 1), "action", action).await?;
             }
-            let rounded = |value: f64| json!((value * 100.0).round() / 100.0);
-            let values = model
-                .channels
-                .iter()
-                .zip(shift.values)
-                .filter_map(|(c, v)| Some((c.name.clone(), rounded(v?))));
-            let values: Map<String, Value> = values.collect();
-            if !values.is_empty() {
-                publish(format!("plant/pumps/{asset}"), dawn(day), values).await?;
-            }
+            wire.read(asset, dawn(day), shift.values).await?;
             if let Some(state) = shift.announced {
                 tell(DemoNews::Breakdown { day, asset })?;
-                report(asset, dawn(day), "state", &model.states[state]).await?;
+                wire.report(asset, dawn(day), "state", &model.states[state]).await?;
             }
         }
+        yours.run_a_day().await?;
         tokio::time::sleep(Duration::from_secs_f64(1.0 / options.days_per_second)).await;
         while let Ok(alert) = alerts.try_recv() {
             let firing = alert.status == "firing";

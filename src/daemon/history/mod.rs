@@ -1,0 +1,176 @@
+//! Every asset's history, in one log on disk.
+//!
+//! Entries are appended under rising keys, whichever asset they belong to, so a commit writes few pages. Each points
+//! to its asset's entry before, and memory holds only the key of the newest. A sweep follows the appends through the
+//! log and removes what has passed out of its asset's bound, so removals are adjacent too, and nothing is written
+//! while nothing comes.
+
+mod export;
+mod view;
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
+pub(super) use export::export;
+use serde::{Deserialize, Serialize};
+pub(super) use view::asset_history;
+
+use super::store::{Batch, Storage};
+use crate::monitor::{Entry, Past, SNAPSHOT_EVERY};
+
+const SWEEP_AFTER_APPENDS: usize = 256;
+/// Entries looked at for each one appended. The log then holds at most about a third more than it keeps.
+const SWEEP_PACE: usize = 4;
+const MOST_PER_SWEEP: usize = 32_768;
+
+/// Fetches the entry with a key.
+pub(super) type Fetch<'a> = &'a dyn Fn(u64) -> Result<Option<Vec<u8>>>;
+
+/// Where one asset's entries end.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Thread {
+    newest: Option<u64>,
+    /// How many it has ever had.
+    length: u64,
+}
+
+/// What comes before each entry in the log.
+#[derive(Serialize, Deserialize)]
+struct Head<'a> {
+    fleet: &'a str,
+    asset: &'a str,
+    /// The asset's thread before this entry.
+    before: Thread,
+}
+
+/// Entries that were read, and where they came from.
+pub(super) struct Excerpt {
+    pub(super) past: Past,
+    /// The key and the bytes of each.
+    stored: Vec<(u64, Vec<u8>)>,
+    before: Thread,
+}
+
+/// The changes to the log that are not yet committed.
+pub(super) struct Log {
+    next_key: u64,
+    changes: BTreeMap<u64, Option<Vec<u8>>>,
+    sweep_from: u64,
+    unswept: usize,
+}
+
+impl Thread {
+    /// The entries that go before this many are no longer kept. With a snapshot's worth to spare, all of `bound`
+    /// can be recomputed.
+    fn forgotten(self, bound: usize) -> u64 {
+        self.length.saturating_sub(bound as u64 + 2 * u64::from(SNAPSHOT_EVERY))
+    }
+
+    /// Reads back from the newest entry until one is `enough`, or there are no more.
+    pub(super) fn read(
+        self,
+        fetch: Fetch<'_>,
+        bound: usize,
+        mut enough: impl FnMut(&Entry) -> bool,
+    ) -> Result<Excerpt> {
+        let (mut entries, mut stored, mut before) = (Vec::new(), Vec::new(), self);
+        while let Some(key) = before.newest.filter(|_| before.length > self.forgotten(bound))
+            && let Some(bytes) = fetch(key)?
+        {
+            let (head, entry): (Head<'_>, Entry) = postcard::from_bytes(&bytes)
+                .ok()
+                .filter(|(head, _): &(Head<'_>, _)| head.before.length + 1 == before.length)
+                .with_context(|| format!("entry {key} of the history is damaged"))?;
+            let is_enough = enough(&entry);
+            before = head.before;
+            entries.push(entry);
+            stored.push((key, bytes));
+            if is_enough {
+                break;
+            }
+        }
+        entries.reverse();
+        stored.reverse();
+        Ok(Excerpt { past: Past { entries, from_birth: before.length == 0 }, stored, before })
+    }
+}
+
+impl Log {
+    pub(super) fn new(next_key: u64) -> Self {
+        Self { next_key, changes: BTreeMap::new(), sweep_from: 0, unswept: 0 }
+    }
+
+    /// `owner` is the fleet and the asset.
+    pub(super) fn append(&mut self, owner: (&str, &str), thread: &mut Thread, entry: &Entry) {
+        self.changes.insert(self.next_key, Some(link(owner, thread, self.next_key, entry)));
+        self.next_key += 1;
+        self.unswept += 1;
+    }
+
+    /// Stores an excerpt that has been changed or added to. It takes the same keys, and new ones after those.
+    pub(super) fn rewrite(&mut self, owner: (&str, &str), thread: &mut Thread, excerpt: Excerpt) {
+        *thread = excerpt.before;
+        let mut stored = excerpt.stored.into_iter();
+        for entry in &excerpt.past.entries {
+            let Some((key, old)) = stored.next() else {
+                self.append(owner, thread, entry);
+                continue;
+            };
+            let new = link(owner, thread, key, entry);
+            if new != old {
+                self.changes.insert(key, Some(new));
+            }
+        }
+    }
+
+    /// The entry with a key, committed or not.
+    pub(super) fn fetch(&self, key: u64, committed: Fetch<'_>) -> Result<Option<Vec<u8>>> {
+        self.changes.get(&key).map_or_else(|| committed(key), |entry| Ok(entry.clone()))
+    }
+
+    /// Removes old entries, if enough new ones have come. `find` gives an asset's thread and bound; the entries of
+    /// a fleet that is no longer configured stay.
+    pub(super) fn sweep(
+        &mut self,
+        store: &impl Storage,
+        find: impl Fn(&str, &str) -> Option<(Thread, usize)>,
+    ) -> Result<()> {
+        if self.unswept < SWEEP_AFTER_APPENDS {
+            return Ok(());
+        }
+        let most = MOST_PER_SWEEP.min(SWEEP_PACE * self.unswept);
+        let entries = store.history(self.sweep_from, most)?;
+        self.sweep_from = entries.get(most - 1).map_or(0, |(key, _)| key + 1);
+        self.unswept -= most / SWEEP_PACE;
+        for (key, bytes) in entries {
+            let is_forgotten =
+                postcard::take_from_bytes::<Head<'_>>(&bytes).is_ok_and(|(head, _)| {
+                    find(head.fleet, head.asset)
+                        .is_some_and(|(thread, bound)| head.before.length < thread.forgotten(bound))
+                });
+            if is_forgotten {
+                self.changes.insert(key, None);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn has_unsaved(&self) -> bool {
+        !self.changes.is_empty()
+    }
+
+    pub(super) fn fill(&self, batch: &mut Batch) {
+        batch.history = self.changes.iter().map(|(&key, entry)| (key, entry.clone())).collect();
+    }
+
+    pub(super) fn saved(&mut self) {
+        self.changes.clear();
+    }
+}
+
+/// An entry's bytes as the next of a thread, which moves on to it.
+fn link((fleet, asset): (&str, &str), thread: &mut Thread, key: u64, entry: &Entry) -> Vec<u8> {
+    let before = std::mem::replace(thread, Thread { newest: Some(key), length: thread.length + 1 });
+    postcard::to_stdvec(&(Head { fleet, asset, before }, entry))
+        .expect("an entry holds only numbers, text and lists")
+}

@@ -1,0 +1,190 @@
+//! Prometheus metrics. Counters start at zero; the series about assets are written from their state at each scrape.
+
+mod scrape;
+
+use prometheus::core::Collector;
+use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
+pub(super) use scrape::render;
+
+use super::config::Config;
+use super::ledger::Kind;
+use super::store::BROKER;
+use crate::ingest::Reason;
+use crate::monitor::Notice;
+
+pub(super) struct Metrics {
+    registry: Registry,
+    accepted: IntCounterVec,
+    dropped: IntCounterVec,
+    values_dropped: IntCounterVec,
+    notices: IntCounterVec,
+    wrong_stamps: IntCounterVec,
+    pub(super) unknown_topics: IntCounter,
+    pub(super) alerts: IntCounterVec,
+    pub(super) outbox: IntGauge,
+    pub(super) undelivered: IntGaugeVec,
+    pub(super) deliveries: IntCounterVec,
+    pub(super) delivery_errors: IntCounterVec,
+    pub(super) connections: IntCounter,
+    pub(super) sequence_gaps: IntCounter,
+    pub(super) rebirth_requests: IntCounter,
+    pub(super) commits: IntCounter,
+    pub(super) store_errors: IntCounter,
+    pub(super) reloads: IntCounterVec,
+    reloaded: IntGauge,
+    over_cap: IntGauge,
+    ready: IntGauge,
+}
+
+/// Looked up once, because they are counted for every message.
+pub(super) struct FleetCounters {
+    pub(super) readings: IntCounter,
+    pub(super) events: IntCounter,
+    /// By `Reason`.
+    pub(super) dropped: Vec<IntCounter>,
+    pub(super) values_dropped: Vec<IntCounter>,
+    /// By `Notice`.
+    pub(super) notices: Vec<IntCounter>,
+    pub(super) wrong_stamps: IntCounter,
+}
+
+impl Metrics {
+    pub(super) fn new() -> Self {
+        fn add<C: Collector + Clone + 'static>(
+            registry: &Registry,
+            metric: prometheus::Result<C>,
+        ) -> C {
+            let metric = metric.expect("metric names are valid");
+            registry.register(Box::new(metric.clone())).expect("metric names are distinct");
+            metric
+        }
+        let registry = Registry::new();
+        let opts = |name: &str, help: &str| Opts::new(name, help).namespace("wearwatch");
+        let counters = |name, help, labels: &[&str]| {
+            add(&registry, IntCounterVec::new(opts(name, help), labels))
+        };
+        let gauges = |name, help, labels: &[&str]| {
+            add(&registry, IntGaugeVec::new(opts(name, help), labels))
+        };
+        let counter = |name, help| add(&registry, IntCounter::with_opts(opts(name, help)));
+        let gauge = |name, help| add(&registry, IntGauge::with_opts(opts(name, help)));
+
+        let accepted =
+            counters("messages_accepted_total", "Messages that were applied.", &["fleet", "kind"]);
+        let dropped = counters(
+            "messages_dropped_total",
+            "Messages of which nothing was applied.",
+            &["fleet", "reason"],
+        );
+        let values_dropped = counters(
+            "values_dropped_total",
+            "Sensor values that were not applied.",
+            &["fleet", "reason"],
+        );
+        let notices = counters(
+            "notices_total",
+            "Messages that the model could not account for.",
+            &["fleet", "kind"],
+        );
+        let wrong_stamps = counters(
+            "wrong_stamps_total",
+            "Stamps before 2000 or ahead of the local clock.",
+            &["fleet"],
+        );
+        let alerts = counters(
+            "alerts_total",
+            "Alerts that fired or resolved.",
+            &["fleet", "kind", "status"],
+        );
+        let version = env!("CARGO_PKG_VERSION");
+        gauges("build_info", "Always 1; the label gives the version.", &["version"])
+            .with_label_values(&[version])
+            .set(1);
+
+        let reloads = counters("reloads_total", "Reloads of the configuration.", &["outcome"]);
+        for outcome in ["applied", "failed"] {
+            reloads.with_label_values(&[outcome]);
+        }
+        Self {
+            unknown_topics: dropped.with_label_values(&["", Reason::UnknownTopic.label()]),
+            alerts,
+            outbox: gauge("outbox_alerts", "Alerts that the broker has not yet accepted."),
+            connections: counter("mqtt_connections_total", "Connections made to the broker."),
+            sequence_gaps: counter(
+                "sparkplug_gaps_total",
+                "Breaks in a Sparkplug node's sequence.",
+            ),
+            rebirth_requests: counter(
+                "sparkplug_rebirth_requests_total",
+                "Rebirths asked of Sparkplug nodes.",
+            ),
+            commits: counter("store_commits_total", "Durable writes to the store."),
+            store_errors: counter("store_errors_total", "Writes to the store that failed."),
+            undelivered: gauges(
+                "undelivered_alerts",
+                "Alerts that a receiver has not yet accepted.",
+                &["receiver"],
+            ),
+            deliveries: counters(
+                "deliveries_total",
+                "Alerts that a receiver accepted, or that were given up.",
+                &["receiver", "outcome"],
+            ),
+            delivery_errors: counters(
+                "delivery_errors_total",
+                "Tries at delivery that failed.",
+                &["receiver"],
+            ),
+            reloads,
+            reloaded: gauge(
+                "last_reload_successful",
+                "0 while the files are not those that are running.",
+            ),
+            over_cap: gauge(
+                "assets_without_series",
+                "Assets that `metrics_max_assets` leaves out.",
+            ),
+            ready: gauge("ready", "1 while subscribed with a working store, as /readyz says."),
+            accepted,
+            dropped,
+            values_dropped,
+            notices,
+            wrong_stamps,
+            registry,
+        }
+    }
+
+    /// They go on from where they were, if the fleet was there before a reload.
+    pub(super) fn for_fleet(&self, name: &str) -> FleetCounters {
+        let by_reason = |vec: &IntCounterVec| {
+            Reason::ALL.map(|(_, label, _)| vec.with_label_values(&[name, label])).to_vec()
+        };
+        for kind in Kind::LABELS {
+            for status in ["firing", "resolved"] {
+                self.alerts.with_label_values(&[name, kind, status]);
+            }
+        }
+        FleetCounters {
+            readings: self.accepted.with_label_values(&[name, "reading"]),
+            events: self.accepted.with_label_values(&[name, "event"]),
+            dropped: by_reason(&self.dropped),
+            values_dropped: by_reason(&self.values_dropped),
+            notices: Notice::ALL
+                .map(|(_, label, _)| self.notices.with_label_values(&[name, label]))
+                .to_vec(),
+            wrong_stamps: self.wrong_stamps.with_label_values(&[name]),
+        }
+    }
+
+    /// Starts the series of each receiver, and ends the backlog's of one that is gone.
+    pub(super) fn list_receivers(&self, config: &Config) {
+        self.undelivered.reset();
+        for name in config.receivers.iter().map(|receiver| &*receiver.name).chain([BROKER]) {
+            self.undelivered.with_label_values(&[name]);
+            self.delivery_errors.with_label_values(&[name]);
+            for outcome in ["accepted", "given_up"] {
+                self.deliveries.with_label_values(&[name, outcome]);
+            }
+        }
+    }
+}

@@ -1,0 +1,58 @@
+// Building and updating elements. Text only ever becomes a text node, so no name can become markup.
+
+/**
+ * @typedef {Record<string, string | number | boolean | undefined>} Attributes
+ * @typedef {Node | string | null | undefined | false} Child
+ */
+
+/** @template {Element} T @param {T} element @param {Attributes} attributes @param {(Child | Child[])[]} children */
+function fill(element, attributes, children) {
+  for (const [name, value] of Object.entries(attributes)) {
+    if (value !== undefined && value !== false) element.setAttribute(name, value === true ? "" : String(value));
+  }
+  for (const child of children.flat()) if (child) element.append(child);
+  return element;
+}
+
+/**
+ * @template {keyof HTMLElementTagNameMap} K
+ * @param {K} tag @param {Attributes} [attributes] @param {...(Child | Child[])} children
+ */
+export function h(tag, attributes = {}, ...children) {
+  return fill(document.createElement(tag), attributes, children);
+}
+
+/** @param {string} tag @param {Attributes} [attributes] @param {...(Child | Child[])} children */
+export function svg(tag, attributes = {}, ...children) {
+  return fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+}
+
+/** @param {string} id */
+export function byId(id) {
+  return /** @type {HTMLElement} */ (document.getElementById(id));
+}
+
+/**
+ * Gives `parent` these children by changing the ones it has, so that an update takes neither the focus nor a click.
+ * @param {Element} parent @param {...(Child | Child[])} children
+ */
+export function show(parent, ...children) {
+  adopt(parent, h("div", {}, ...children));
+}
+
+/** @param {Element} shown @param {Element} wanted */
+function adopt(shown, wanted) {
+  const fresh = [...wanted.childNodes];
+  while (shown.childNodes.length > fresh.length) shown.lastChild?.remove();
+  fresh.forEach((node, index) => {
+    const old = shown.childNodes[index];
+    if (!old) shown.append(node);
+    else if (old.nodeName !== node.nodeName) old.replaceWith(node);
+    else if (old instanceof Element && node instanceof Element) {
+      for (const name of old.getAttributeNames()) if (!node.hasAttribute(name)) old.removeAttribute(name);
+      for (const { name, value } of node.attributes)
+        if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+      adopt(old, node);
+    } else if (old.nodeValue !== node.nodeValue) old.nodeValue = node.nodeValue;
+  });
+}

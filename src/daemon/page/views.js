@@ -1,0 +1,237 @@
+// The two views: the fleet by urgency, and one asset. A button says in `data-do` what main.js is to do.
+
+import { beliefChart, beliefNow, frameFor, lifeBar, sensorChart } from "./charts.js";
+import { h } from "./dom.js";
+import * as words from "./words.js";
+
+/** @import { Alert, Fleet, History, Overview, Status } from "./api.js" */
+
+export const PAGE_SIZE = 50;
+const MOST_IN_LOG = 12;
+const SPANS = { "1d": "Day", "7d": "Week", "30d": "Month", "365d": "Year", "": "All" };
+
+/** @param {Status} status @param {Fleet} fleet @param {boolean} namesFleet */
+function row(status, fleet, namesFleet) {
+  const [alert, ...more] = words.alertsOf(status);
+  const link = `#/${encodeURIComponent(status.fleet)}/${encodeURIComponent(status.asset)}`;
+  const isDue = !status.in_progress && status.action !== fleet.idle;
+  const remarks = [
+    alert && alert.action !== status.action && words.alertTitle(alert),
+    more.length > 0 && `${more.length} more alert${more.length > 1 ? "s" : ""}`,
+    status.stopped && "stopped",
+  ];
+  return h(
+    "tr",
+    { class: alert?.status === "firing" && `firing ${alert.severity}` },
+    h("th", { scope: "row" }, h("a", { href: link }, status.asset), namesFleet && h("small", {}, status.fleet)),
+    h("td", { class: "flag" }, alert && words.badge(alert)),
+    h(
+      "td",
+      { class: isDue ? "advice due" : "advice" },
+      words.advice(status, fleet),
+      h("small", {}, remarks.filter(Boolean).join(" · ")),
+    ),
+    h("td", { "data-label": "Condition" }, words.condition(status, fleet)),
+    h("td", { "data-label": "Life left" }, words.lifeLeft(status, fleet)),
+    h("td", { class: "heard quiet" }, words.ago(status.time)),
+  );
+}
+
+/** @param {Overview} overview @param {Map<string, Fleet>} fleets @param {number} offset */
+export function fleetView({ assets, matching, total }, fleets, offset) {
+  if (matching === 0) {
+    const nothing =
+      "No asset has reported yet. Each appears here with its first reading; `wearwatch probe` shows what the daemon makes of a message.";
+    return [h("p", { class: "card empty" }, total === 0 ? nothing : "No asset matches.")];
+  }
+  const columns = ["Asset", "Alert", "Advice", "Condition", "Life left if nothing is done", "Last heard"];
+  const rows = assets.map((status) => {
+    const fleet = fleets.get(status.fleet);
+    return fleet && row(status, fleet, fleets.size > 1);
+  });
+  const count = (/** @type {number} */ number) => number.toLocaleString("en");
+  return [
+    h(
+      "table",
+      { class: "fleet" },
+      h(
+        "thead",
+        {},
+        h(
+          "tr",
+          {},
+          columns.map((name) => h("th", { scope: "col" }, name)),
+        ),
+      ),
+      h("tbody", {}, rows),
+    ),
+    h(
+      "nav",
+      { class: "pages" },
+      h(
+        "span",
+        { class: "quiet" },
+        `${count(offset + 1)} to ${count(offset + assets.length)} of ${count(matching)}, most urgent first`,
+      ),
+      matching > PAGE_SIZE && [
+        h("button", { "data-do": "page", "data-with": offset - PAGE_SIZE, disabled: offset === 0 }, "Previous"),
+        h(
+          "button",
+          { "data-do": "page", "data-with": offset + PAGE_SIZE, disabled: offset + PAGE_SIZE >= matching },
+          "Next",
+        ),
+      ],
+    ),
+  ];
+}
+
+/** @param {Alert} alert */
+function openAlert(alert) {
+  /** @param {string} deed @param {string} label */
+  const button = (deed, label) => h("button", { "data-do": deed, "data-with": alert.id }, label);
+  const facts = [
+    alert.status !== "firing" && alert.severity,
+    `since ${words.date(alert.since)}`,
+    alert.shelved_until && `shelved until ${words.date(alert.shelved_until)}`,
+  ];
+  return h(
+    "li",
+    {},
+    words.badge(alert),
+    h("div", {}, h("strong", {}, words.alertTitle(alert)), h("small", {}, facts.filter(Boolean).join(" · "))),
+    h(
+      "div",
+      { class: "buttons" },
+      alert.status === "firing" && button("acknowledge", "Acknowledge"),
+      alert.status === "shelved" ? button("reopen", "Unshelve") : button("shelve", "Shelve"),
+    ),
+  );
+}
+
+/** Events and steps of alerts, newest first. @param {History} history @param {Fleet} fleet @param {string} name @param {boolean} whole */
+function log({ events, alerts }, fleet, name, whole) {
+  const recorded = events.map((event) => {
+    const fate = event.withdrawn ? " withdrawn" : event.applied === false && " had no effect";
+    const what = h(event.withdrawn ? "s" : "strong", {}, words.happening(event, fleet));
+    const undo = event.id !== undefined && !event.withdrawn && event.running === undefined;
+    return {
+      time: event.time,
+      text: h("div", {}, what, fate, event.note && h("small", {}, event.note)),
+      button: undo && h("button", { class: "link", "data-do": "withdraw", "data-with": event.id }, "Withdraw"),
+    };
+  });
+  const steps = alerts.map(({ time, status, message }) => {
+    const told = message.startsWith(`${name}: `) ? message.slice(name.length + 2) : message;
+    const step = { firing: "Alert fired: ", resolved: "Alert resolved: " }[status];
+    return {
+      time,
+      text: h("div", { class: "quiet" }, step ? step + told : `Alert ${status}`),
+      button: null,
+      fired: status === "firing",
+    };
+  });
+  // At one moment, an alert fires, the work answers it, and it resolves.
+  const lines = [...steps.filter((step) => step.fired), ...recorded, ...steps.filter((step) => !step.fired)]
+    .sort((a, b) => Date.parse(a.time) - Date.parse(b.time))
+    .reverse();
+  if (lines.length === 0) return [h("p", { class: "quiet" }, "Nothing has been recorded in this time.")];
+  const shown = lines.slice(0, whole ? undefined : MOST_IN_LOG);
+  return [
+    h(
+      "ol",
+      { class: "log" },
+      shown.map(({ time, text, button }) => h("li", {}, h("time", {}, words.date(time)), text, button)),
+    ),
+    shown.length < lines.length && h("button", { class: "link", "data-do": "log" }, `Show all ${lines.length}`),
+  ];
+}
+
+/**
+ * @param {Status} status @param {Fleet} fleet @param {History} history
+ * @param {{ span: string, width: number, wholeLog: boolean }} choices
+ */
+export function assetView(status, fleet, history, { span, width, wholeLog }) {
+  const alerts = words.alertsOf(status);
+  const frame = frameFor(history, fleet, width);
+  const facts = [
+    status.fleet,
+    `${status.readings.toLocaleString("en")} readings`,
+    `last heard ${words.ago(status.time)}`,
+    status.repairs !== undefined && `${status.repairs} repairs used`,
+    status.stopped && "stopped",
+  ];
+  const spans = Object.entries(SPANS).map(([value, label]) =>
+    h("button", { "data-do": "span", "data-with": value, "aria-pressed": String(value === span) }, label),
+  );
+  const life = status.remaining_life;
+  return [
+    h("a", { class: "back", href: "#" }, "‹ All assets"),
+    h(
+      "div",
+      { class: "title" },
+      h("h1", {}, status.asset),
+      h("p", { class: "quiet" }, facts.filter(Boolean).join(" · ")),
+    ),
+    h(
+      "section",
+      { class: "card verdict" },
+      h("h2", {}, words.advice(status, fleet)),
+      h("p", {}, words.reason(status, fleet)),
+      status.notice && h("p", { class: "notice" }, `Look into this: ${status.notice.message}`),
+      h(
+        "div",
+        { class: "buttons" },
+        h("button", { class: "primary", "data-do": "work" }, "Record work"),
+        h("button", { "data-do": "inspection" }, "Record an inspection"),
+      ),
+      h(
+        "ul",
+        { class: "alerts", "aria-label": "Open alerts" },
+        alerts.map(openAlert),
+        alerts.length === 0 && h("li", { class: "quiet" }, "No open alerts."),
+      ),
+    ),
+    h(
+      "div",
+      { class: "pair" },
+      h("section", { class: "card" }, h("h2", {}, "Condition now"), beliefNow(status, fleet)),
+      life &&
+        h(
+          "section",
+          { class: "card" },
+          h("h2", {}, "Life left if nothing is done"),
+          h(
+            "p",
+            { class: "range" },
+            h("strong", {}, words.lifeLeft(status, fleet)),
+            Boolean(life.p90) && h("span", { class: "quiet" }, " 8 chances in 10"),
+          ),
+          lifeBar(life, fleet.time_unit_seconds),
+        ),
+    ),
+    h(
+      "section",
+      { class: "card" },
+      h(
+        "div",
+        { class: "heading" },
+        h("h2", {}, "Condition and readings over time"),
+        h("div", { class: "spans" }, spans),
+      ),
+      history.points.length < 2
+        ? h("p", { class: "quiet" }, "There is nothing to draw yet in this time.")
+        : [...beliefChart(frame), ...fleet.sensors.map((sensor) => sensorChart(frame, sensor))],
+    ),
+    h(
+      "section",
+      { class: "card" },
+      h(
+        "div",
+        { class: "heading" },
+        h("h2", {}, "Log"),
+        h("button", { class: "link", "data-do": "export" }, "Download its history"),
+      ),
+      log(history, fleet, status.asset, wholeLog),
+    ),
+  ];
+}

@@ -1,0 +1,162 @@
+// Numbers and statuses in plain words.
+
+import { h } from "./dom.js";
+
+/** @import { Alert, Fleet, Happening, Status } from "./api.js" */
+
+/** With more states than this, a belief is told and drawn as a range. */
+export const FEW_STATES = 8;
+
+/** @type {[number, string][]} */
+const UNITS = [
+  [365 * 86400, "year"],
+  [86400, "day"],
+  [3600, "hour"],
+  [60, "minute"],
+  [1, "second"],
+];
+
+/** @param {number} value */
+export function figure(value, digits = 3) {
+  return value.toLocaleString("en", { maximumSignificantDigits: digits });
+}
+
+/** Never rounds a doubt away. @param {number} share */
+export function percent(share) {
+  if (share > 0 && share < 0.001) return "under 0.1%";
+  if (share > 0.99 && share < 1) return "over 99%";
+  return `${(100 * share).toFixed(share > 0 && share < 0.0095 ? 1 : 0)}%`;
+}
+
+/** @param {number} seconds */
+function unitFor(seconds) {
+  return UNITS.find(([size]) => seconds >= 2 * size || seconds === size) ?? UNITS[UNITS.length - 1];
+}
+
+/** @param {number} count */
+function amount(count) {
+  return count >= 10 ? Math.round(count).toLocaleString("en") : figure(count, 2);
+}
+
+/** @param {number} seconds */
+export function length(seconds) {
+  const [size, name] = unitFor(seconds);
+  return `${amount(seconds / size)} ${name}${amount(seconds / size) === "1" ? "" : "s"}`;
+}
+
+/** @param {string} time */
+export function date(time) {
+  return new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
+}
+
+/** @param {string} time */
+export function ago(time) {
+  const seconds = (Date.now() - Date.parse(time)) / 1000;
+  if (seconds > 60 * 86400) return new Date(time).toLocaleDateString(undefined, { dateStyle: "medium" });
+  const [size] = unitFor(seconds);
+  return seconds < 10 ? "just now" : `${length(Math.round(seconds / size) * size)} ago`;
+}
+
+/** The first state at which the probabilities add up to `share`. @param {number[]} belief @param {number} share */
+export function quantile(belief, share) {
+  let sum = 0;
+  const index = belief.findIndex((p) => (sum += p) >= share);
+  return index < 0 ? belief.length - 1 : index;
+}
+
+/** In the model's order, which an object loses for names that are numbers. @param {Status} status @param {Fleet} fleet */
+export function beliefOf(status, fleet) {
+  return fleet.states.map(({ name }) => status.belief[name] ?? 0);
+}
+
+/** @param {Status} status @param {Fleet} fleet */
+export function condition(status, fleet) {
+  const belief = beliefOf(status, fleet);
+  const most = Math.max(...belief);
+  const [low, high] = [quantile(belief, 0.1), quantile(belief, 0.9)];
+  if (belief.length <= FEW_STATES || status.components || low === high) {
+    return `${fleet.states[belief.indexOf(most)].name} (${percent(most)})`;
+  }
+  const within = belief.slice(low, high + 1).reduce((sum, p) => sum + p);
+  return `${fleet.states[low].name} to ${fleet.states[high].name} (${percent(within)})`;
+}
+
+/** The range that holds eight chances in ten. @param {Status} status @param {Fleet} fleet */
+export function lifeLeft({ remaining_life: life }, { time_unit_seconds: unit }) {
+  if (!life) return "–";
+  if (life.p10 === null) return "may never fail";
+  if (life.p90 === null) return `over ${length(life.p10 * unit)}`;
+  if (life.p90 === 0) return "none";
+  const [least, most] = [length(life.p10 * unit), length(life.p90 * unit)];
+  if (least === most) return most;
+  const sameUnit = life.p10 === 0 || unitFor(life.p10 * unit) === unitFor(life.p90 * unit);
+  return `${sameUnit ? least.split(" ")[0] : least} to ${most}`;
+}
+
+/** @param {Status} status @param {Fleet} fleet */
+export function advice(status, fleet) {
+  if (status.in_progress) return `${status.in_progress} is under way`;
+  return status.action === fleet.idle ? "No work is due" : `${status.action} now`;
+}
+
+/** Why the advice is what it is. @param {Status} status @param {Fleet} fleet */
+export function reason(status, fleet) {
+  const { cost_of_waiting: cost, risk_of_waiting: risk } = status;
+  const epoch = length(fleet.idle_epoch * fleet.time_unit_seconds);
+  const hasFailed = status.remaining_life?.p90 === 0;
+  const sentences = [`Its condition is ${condition(status, fleet)}.`];
+  if (status.in_progress) return [...sentences, "The figures will show the work once it has ended."].join(" ");
+  if (status.action !== fleet.idle && cost) {
+    sentences.push(`Waiting ${epoch} more is expected to cost ${figure(cost, 2)} more than acting now.`);
+  } else if (status.action === fleet.idle) {
+    sentences.push("Any work now would cost more than it is expected to save.");
+  }
+  if (risk !== null && !hasFailed) {
+    const further = Object.entries(status.failure_probability).map(
+      ([span, chance]) => `, and ${percent(chance)} within ${span.replace(/^(\d+)d$/, "$1 days")}`,
+    );
+    sentences.push(`Left alone, its chance of failure is ${percent(risk)} within ${epoch}${further.join("")}.`);
+  }
+  if (status.next_due && status.action === fleet.idle) {
+    sentences.push(`Next: ${status.next_due.action}, on ${date(status.next_due.time)}.`);
+  }
+  return sentences.join(" ");
+}
+
+/** Most urgent first. @param {Status} status */
+export function alertsOf(status) {
+  /** @param {Alert} alert */
+  const rank = (alert) =>
+    3 * ["firing", "acknowledged", "shelved"].indexOf(alert.status) +
+    ["critical", "warning", "info"].indexOf(alert.severity);
+  return [...status.alerts, ...(status.other_alerts ?? [])].sort((a, b) => rank(a) - rank(b));
+}
+
+/** @param {Alert} alert */
+export function alertTitle(alert) {
+  if (alert.kind === "early_warning") return `Early warning: ${alert.provisional_action}`;
+  if (alert.kind === "stale_sensor") return `${alert.sensor} has gone silent`;
+  if (alert.kind === "model_mismatch") return `${alert.sensor} does not fit the model`;
+  return `${alert.action} is due`;
+}
+
+/** A shape and a word, so that colour adds nothing of its own. @param {Alert} alert */
+export function badge({ severity, status }) {
+  const word = status === "firing" ? severity : status;
+  const mark = { critical: "▲", warning: "◆", info: "●", acknowledged: "✓", shelved: "‖" }[word];
+  return h("span", { class: `badge ${word}` }, h("span", { "aria-hidden": "true" }, mark), word);
+}
+
+/** @param {Happening} event @param {Fleet} fleet */
+export function happening(event, fleet) {
+  if (event.action !== undefined) return event.action;
+  if (event.done !== undefined) return `${event.done} ended`;
+  if (event.state !== undefined) return `found ${event.state}`;
+  if (event.age !== undefined) return `age set to ${length(event.age * fleet.time_unit_seconds)}`;
+  if (event.repairs !== undefined) return `repairs set to ${event.repairs}`;
+  if (event.running !== undefined) return event.running ? "started" : "stopped";
+  if (event.reset) return "reset";
+  return Object.entries(event.findings ?? {})
+    .map(([sensor, value]) => `${sensor}: ${value}`)
+    .join(", ");
+}

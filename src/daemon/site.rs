@@ -1,0 +1,292 @@
+//! Everything that a reload or a restore replaces: the configuration with its policies, and the fleets with their
+//! assets. A new site is built beside the old one, so a failure leaves the old one running.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, bail};
+use tracing::{info, warn};
+
+use super::clerk::{Clerk, Pending};
+use super::config::{Config, FleetConfig};
+use super::engine::Place;
+use super::fleet::Fleet;
+use super::history::Log;
+use super::ledger::{Kind, Ledger, Tracked};
+use super::metrics::Metrics;
+use super::mqtt::Filters;
+use super::store::{BROKER, View, policy_cache};
+use crate::file::create_folder;
+use crate::monitor::{Asset, Gap, Glossary, Layout, Monitor, Now, Resolution, Vigil};
+use crate::policy::Policy;
+use crate::solve::{SolveOptions, solve};
+
+/// A configuration with its policies solved.
+#[derive(Clone)]
+pub(super) struct Setup {
+    /// Its fleets have moved to `plans`.
+    pub(super) config: Arc<Config>,
+    pub(super) plans: Vec<Plan>,
+}
+
+#[derive(Clone)]
+pub(super) struct Plan {
+    pub(super) config: Arc<FleetConfig>,
+    pub(super) monitor: Arc<Monitor>,
+}
+
+pub(super) struct Site {
+    pub(super) setup: Setup,
+    pub(super) fleets: Vec<Fleet>,
+    pub(super) filters: Filters,
+}
+
+/// What it takes to open a site.
+pub(super) struct Opening<'a> {
+    pub(super) view: &'a View,
+    pub(super) metrics: &'a Metrics,
+    /// The fleets that may lose beliefs which history cannot rebuild.
+    pub(super) may_reset: &'a [String],
+    /// The topic filters that the broker may hold for us, besides those that the store knows of.
+    pub(super) subscribed: Vec<String>,
+    pub(super) now: Now,
+    /// Called for each asset, to show that long work is not a hang.
+    pub(super) pulse: &'a dyn Fn(),
+}
+
+/// What opening a site leaves for the engine to commit.
+pub(super) struct Arrears {
+    pub(super) assets: BTreeSet<Place>,
+    pub(super) meta: Vec<(String, Vec<u8>)>,
+    pub(super) pending: Pending,
+    /// For each receiver, the broker first: how many alerts wait, and the number for the next.
+    pub(super) outboxes: Vec<(Arc<str>, (u64, u64))>,
+}
+
+impl Setup {
+    /// Solves the models that have no policy, which may take minutes.
+    pub(super) fn new(mut config: Config) -> Self {
+        let plan = |mut fleet: FleetConfig| {
+            let policy =
+                fleet.policy.take().unwrap_or_else(|| cached_policy(&fleet, &config.store));
+            Plan::new(fleet, policy)
+        };
+        let plans = std::mem::take(&mut config.fleets).into_iter().map(plan).collect();
+        Self { config: Arc::new(config), plans }
+    }
+}
+
+impl Plan {
+    pub(super) fn new(config: FleetConfig, policy: Policy) -> Self {
+        let monitor = Monitor::new(&config.name, policy, config.settings.clone())
+            .with_sensors(config.sensors.clone());
+        Self { config: Arc::new(config), monitor: Arc::new(monitor) }
+    }
+}
+
+impl Arrears {
+    pub(super) fn new(next_history_key: u64) -> Self {
+        let pending = Pending { posts: Vec::new(), log: Log::new(next_history_key) };
+        Self { assets: BTreeSet::new(), meta: Vec::new(), pending, outboxes: Vec::new() }
+    }
+
+    fn store(&mut self, key: String, value: &impl serde::Serialize) {
+        self.meta.push((key, serde_json::to_vec(value).expect("it is names and numbers")));
+    }
+}
+
+impl Site {
+    pub(super) fn open(setup: Setup, opening: &Opening<'_>) -> Result<(Self, Arrears)> {
+        let view = opening.view;
+        let mut arrears = Arrears::new(view.next_history_key()?);
+        let open =
+            |(index, plan): (usize, &Plan)| open_fleet(index, plan.clone(), opening, &mut arrears);
+        let fleets: Vec<Fleet> = setup.plans.iter().enumerate().map(open).collect::<Result<_>>()?;
+
+        let stored: Vec<String> = view.meta("filters")?.unwrap_or_default();
+        let ever_used: BTreeSet<String> =
+            stored.iter().chain(&opening.subscribed).cloned().collect();
+        let configs = fleets.iter().map(|fleet| &*fleet.config);
+        let filters =
+            Filters::new(configs, &Vec::from_iter(ever_used), setup.config.mqtt.presence_topic());
+        if filters.all() != stored {
+            arrears.store("filters".to_owned(), &filters.all());
+        }
+        let receivers = setup.config.receivers.iter().map(|receiver| &*receiver.name);
+        for name in [BROKER].into_iter().chain(receivers) {
+            arrears.outboxes.push((name.into(), view.outbox_size(name)?));
+        }
+        Ok((Self { setup, fleets, filters }, arrears))
+    }
+
+    pub(super) fn config(&self) -> &Config {
+        &self.setup.config
+    }
+
+    pub(super) fn fleet(&self, name: &str) -> Option<&Fleet> {
+        self.fleets.iter().find(|fleet| fleet.config.name == name)
+    }
+}
+
+/// Loads a fleet's assets, brings them into its model if that has changed, and starts those that it lists.
+fn open_fleet(
+    index: usize,
+    plan: Plan,
+    opening: &Opening<'_>,
+    arrears: &mut Arrears,
+) -> Result<Fleet> {
+    let (view, now, name) = (opening.view, opening.now, plan.config.name.clone());
+    let (layout_key, glossary_key) = (format!("layout/{name}"), Fleet::glossary_key(&name));
+    let (layout, stored) = (Layout::of(&plan.config.model), view.meta::<Layout>(&layout_key)?);
+    let earlier = stored.as_ref().filter(|&stored| *stored != layout);
+    let glossary: Glossary = view.meta(&glossary_key)?.unwrap_or_default();
+    let fleet = Fleet::new(plan, glossary.clone(), opening.metrics);
+    let mut assets = fleet.assets.write();
+    let mut change =
+        ModelChange { may_reset: opening.may_reset.contains(&name), ..ModelChange::default() };
+
+    view.each_asset(&name, |asset_name, row| {
+        (opening.pulse)();
+        let unreadable =
+            |reason| anyhow!("the stored record of {name}/{asset_name} is unreadable: {reason}");
+        let (ledger, record) = Ledger::split(row).map_err(|error| unreadable(error.to_string()))?;
+        let (asset, left_behind) =
+            Asset::from_bytes(&fleet.monitor, record, earlier, now.watched).map_err(unreadable)?;
+        let has_ledger = ledger.is_some();
+        let mut tracked = Tracked { asset, ledger: ledger.unwrap_or_default() };
+        fleet.set_retired(&mut Ledger::default(), tracked.ledger.retired);
+        let (pending, fetch) = (&mut arrears.pending, &|key| view.entry(key));
+        let mut clerk =
+            Clerk { fleet: &fleet, name: asset_name, tracked: &mut tracked, pending, fetch, now };
+        if !has_ledger {
+            clerk.adopt_alerts();
+        }
+        if earlier.is_some() {
+            change.bring_over(&mut clerk, left_behind.loss)?;
+            for (action, ended) in &left_behind.alerts {
+                clerk.post_advice(ended, Some(action));
+            }
+            arrears.assets.insert((index, assets.len()));
+        }
+        assets.insert(asset_name.into(), tracked);
+        Ok(())
+    })?;
+    change.report(&name);
+    for listed in &fleet.config.assets {
+        let position = assets.len();
+        assets.entry(listed.as_str().into()).or_insert_with(|| {
+            arrears.assets.insert((index, position));
+            Tracked::new(Asset::listed(&fleet.monitor, now))
+        });
+    }
+    info!(fleet = name, model = fleet.config.model.name, assets = assets.len(), "fleet loaded");
+    if stored.as_ref() != Some(&layout) {
+        arrears.store(layout_key, &layout);
+    }
+    if *fleet.scribe.glossary() != glossary {
+        arrears.store(glossary_key, fleet.scribe.glossary());
+    }
+    drop(assets);
+    Ok(fleet)
+}
+
+/// What became of a fleet's beliefs under a changed model.
+#[derive(Default)]
+struct ModelChange {
+    may_reset: bool,
+    rebuilt: usize,
+    /// Those that history could not rebuild, and why the last one.
+    carried: (usize, Option<Gap>),
+    restarted: usize,
+    skipped: BTreeSet<String>,
+}
+
+impl ModelChange {
+    /// `loss` is what the asset's record has lost on its way into the model.
+    fn bring_over(&mut self, clerk: &mut Clerk<'_>, loss: Option<String>) -> Result<()> {
+        let (fleet, watched) = (clerk.fleet, clerk.now.watched);
+        let reason = Resolution::ModelChanged.label();
+        clerk.close_where(|case| case.kind == Kind::EarlyWarning, reason, "the model has changed");
+        clerk.tracked.ledger.vigil = Vigil::default();
+        let Tracked { asset, ledger } = &*clerk.tracked;
+        let rebuilt = match (ledger.journal.has_begun(), asset.is_only_listed()) {
+            // Nothing has been heard of it, so the first belief is the right one.
+            (false, true) if loss.is_some() => Ok(BTreeSet::new()),
+            (false, false) => Err(Gap::TooShort),
+            _ => {
+                let past = clerk.recall(|entry| entry.is_footing(&fleet.scribe))?.past;
+                clerk.tracked.asset.rebuild(&fleet.monitor, &fleet.scribe, &past, watched)
+            }
+        };
+        match (rebuilt, loss) {
+            (Ok(skipped), _) => {
+                self.rebuilt += 1;
+                self.skipped.extend(skipped.into_iter().map(str::to_owned));
+                return Ok(());
+            }
+            (Err(gap), None) => self.carried = (self.carried.0 + 1, Some(gap)),
+            // Bringing a retired asset back resets it anyway.
+            (Err(_), Some(_)) if clerk.tracked.ledger.retired => {}
+            (Err(_), Some(_)) if self.may_reset => self.restarted += 1,
+            (Err(gap), Some(loss)) => bail!(
+                "the model of `{name}` has changed, and `{asset}` would lose {loss}, since {gap}; go back to the \
+                 earlier model, or start with `--reset-fleet {name}` to accept that",
+                name = fleet.config.name,
+                asset = clerk.name,
+            ),
+        }
+        let is_first = !clerk.tracked.ledger.journal.has_begun();
+        clerk.write(|asset, pen| pen.mark(asset, is_first));
+        Ok(())
+    }
+
+    fn report(self, fleet: &str) {
+        if self.rebuilt > 0 {
+            info!(
+                fleet,
+                assets = self.rebuilt,
+                "the model changed; beliefs are rebuilt from history"
+            );
+        }
+        if let (assets, Some(gap)) = self.carried {
+            warn!(
+                fleet,
+                assets,
+                "the model changed; its states are the same, so a belief carries over where {gap}"
+            );
+        }
+        if self.restarted > 0 {
+            warn!(
+                fleet,
+                assets = self.restarted,
+                "the model changed; beliefs that history cannot rebuild start again"
+            );
+        }
+        if !self.skipped.is_empty() {
+            let names = Vec::from_iter(self.skipped).join("`, `");
+            warn!(
+                fleet,
+                "reports of `{names}` were left out, as the model has no such name; `renamed` can map them"
+            );
+        }
+    }
+}
+
+fn cached_policy(config: &FleetConfig, store: &Path) -> Policy {
+    let path = policy_cache(store, &config.model.fingerprint);
+    if path.exists() {
+        match Policy::load(&path, Arc::clone(&config.model)) {
+            Ok(policy) => return policy,
+            Err(error) => warn!("the cached policy is unusable: {error}"),
+        }
+    }
+    info!(fleet = config.name, "solving the model; the policy is cached for the next start");
+    let solution = solve(Arc::clone(&config.model), &SolveOptions::default());
+    info!(fleet = config.name, lower = solution.lower, upper = solution.upper, "solved");
+    let folder = path.parent().map(create_folder).transpose().context("cannot make its folder");
+    if let Err(error) = folder.and_then(|_| Ok(solution.policy.save(&path)?)) {
+        warn!("the policy is not cached: {error:#}");
+    }
+    solution.policy
+}

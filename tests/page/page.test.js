@@ -1,0 +1,155 @@
+// The page in headless Chromium, against the real daemon.
+
+import assert from "node:assert/strict";
+import fs from "node:fs";
+import { after, test } from "node:test";
+import { DESKTOP, PHONE, ROOT, daemon, launch, open, photograph, start } from "./rig.js";
+
+const browser = await launch();
+after(() => browser.close());
+
+const MOTOR = fs.readFileSync(`${ROOT}/tests/fixtures/motor.toml`, "utf8").replace('"1m"', '"1d"');
+const daysAgo = (days) => new Date(Date.now() - days * 86400e3 - 60e3).toISOString();
+const daily = (sensor, values) =>
+  values.map((value, day) => ({ time: daysAgo(values.length - 1 - day), [sensor]: value }));
+const press = (within, name) => within.getByRole("button", { name, exact: true }).click();
+const sees = (page, text) => page.getByText(text).first().waitFor();
+
+async function submit(page, verb) {
+  await press(page.getByRole("dialog"), verb);
+  await page.getByRole("dialog").waitFor({ state: "detached" });
+}
+
+test("from the demo's address, a new user sees an alert, records the repair and watches it resolve", async (t) => {
+  const { caught } = await start(t, ["demo"], "stdout", [/Page +(\S+)/, /One more, (\S+), is yours/]);
+  const [page, onlooker] = [await open(t, browser, caught[0], DESKTOP), await open(t, browser, caught[0], PHONE)];
+  await sees(page, "9 assets");
+  await photograph(page, "demo-fleet");
+  await page.getByRole("link", { name: caught[1] }).click();
+  await sees(page, "replace-bearing is due");
+  assert.match(await page.locator(".verdict").innerText(), /expected to cost [\d,]+ more.*chance of failure is .*\d%/s);
+  assert.equal(await page.locator(".chart").count(), 3);
+  await photograph(page, "demo-asset");
+  await onlooker.goto(page.url());
+  await sees(onlooker, "replace-bearing is due");
+  await photograph(onlooker, "demo-asset-phone");
+
+  await press(page, "Acknowledge");
+  await onlooker.locator(".badge.acknowledged").waitFor();
+  await press(page, "Record work");
+  await page.getByLabel("Note").fill("WO-1042");
+  await photograph(page, "demo-dialog", false);
+  await submit(page, "Record");
+  for (const text of ["No open alerts.", "WO-1042", "No work is due"]) await sees(onlooker, text);
+  await onlooker.locator(".mark title", { hasText: "replace-bearing" }).first().waitFor({ state: "attached" });
+});
+
+test("names stay text, and shelving, inspections and withdrawals need the token", async (t) => {
+  const token = "a-token-of-some-length";
+  const { url, publish, stop } = await daemon(t, { motors: MOTOR }, `http.token = '${token}'`);
+  const names = ['<img src=x onerror="alert(1)"> 100%', "..", "x".repeat(200)];
+  const page = await open(t, browser, url, PHONE);
+  await press(page, "Enter the token");
+  await page.getByLabel("The token from").fill(token);
+  await submit(page, "Continue");
+  await sees(page, "No asset has reported yet");
+  for (const name of names) publish(`motors/${name}`, daily("heat", [50, 52, 57, 60, 68, 72, 75]));
+  for (const name of names) {
+    await page.getByRole("link", { name, exact: true }).click();
+    await sees(page, "7 readings");
+    assert.equal(await page.locator("h1").textContent(), name);
+    assert.equal(await page.locator("main img").count(), 0);
+    await photograph(page, "odd-name");
+    await page.getByRole("link", { name: "All assets" }).click();
+  }
+  await page.getByRole("link", { name: names[0] }).click();
+  await press(page, "Shelve");
+  await submit(page, "Shelve");
+  await sees(page, "shelved until");
+  await press(page, "Unshelve");
+  await page.locator(".badge.warning").waitFor();
+
+  await press(page, "Record an inspection");
+  await page.getByLabel("What was done").selectOption("glance");
+  await page.getByLabel("finding").selectOption("fine");
+  await page.getByLabel("When").fill("2099-01-01T00:00");
+  await press(page.getByRole("dialog"), "Record");
+  await sees(page, "is in the future");
+  await photograph(page, "inspection-phone", false);
+  await page.getByLabel("When").fill(daysAgo(3).slice(0, 16));
+  await submit(page, "Record");
+  await press(page.getByRole("listitem").filter({ hasText: "finding: fine" }), "Withdraw");
+  await submit(page, "Withdraw");
+  await sees(page, "finding: fine withdrawn");
+  const [download] = await Promise.all([page.waitForEvent("download"), press(page, "Download its history")]);
+  assert.match(fs.readFileSync(await download.path(), "utf8"), /asset,time,heat.*,glance\n/s);
+
+  await stop();
+  await sees(page, "The daemon does not answer. What is shown is from");
+});
+
+/** A chain of wear, as `fit` makes. */
+function chain(count) {
+  const states = [...Array(count).keys()];
+  const row = (odds) => JSON.stringify([...states, count].map((to) => odds[to] ?? 0));
+  return `time_unit = "1d"
+    epoch = "reading"
+    states = ${JSON.stringify([...states.map((n) => `wear-${n + 1}`), "failed"])}
+    failure = ["failed"]
+    announced = ["failed"]
+    start = ${row({ 0: 1 })}
+    idle = "do-nothing"
+    objective = { kind = "discounted", factor = 0.995 }
+    sensors = [{ name = "vibration", kind = "gaussian", mean = [${states.map((n) => 2 + (n / 40) ** 2)}], sd = 0.8 }]
+    [[actions]]
+    name = "do-nothing"
+    cost = ${row({ [count]: 9000 })}
+    transition = [${states.map((n) => row({ [n]: 0.5, [n + 1]: 0.5 }))}, ${row({ [count]: 1 })}]
+    [[actions]]
+    name = "replace"
+    cost = [${states.map(() => 1000)}, 9000]
+    transition = [${[...states, count].map(() => row({ 0: 1 }))}]`;
+}
+
+test("ten thousand assets come a screenful at a time, and a hundred states read as a range", async (t) => {
+  const listed = JSON.stringify(Array.from({ length: 10_000 }, (_, n) => `motor-${n}`));
+  const { url, publish } = await daemon(t, { motors: MOTOR, fans: chain(99) }, `fleets.motors.assets = ${listed}`);
+  const wear = (day) => 2 + ((day % 190) / 80) ** 2 + Math.sin(day * day);
+  publish(
+    "fans/fan-1",
+    daily(
+      "vibration",
+      Array.from({ length: 330 }, (_, day) => wear(day)),
+    ),
+  );
+  publish("wearwatch/motors/motor-7777/event", [{ state: "bad" }]);
+  const page = await open(t, browser, url, DESKTOP);
+  await sees(page, "1 to 50 of 10,001");
+  await page.locator("tbody tr:first-child", { hasText: "motor-7777" }).waitFor();
+  assert.equal(await page.locator("tbody tr").count(), 50);
+  await photograph(page, "large-fleet", false);
+  await press(page, "Next");
+  await sees(page, "51 to 100 of 10,001");
+  await page.getByLabel("Search").fill("MOTOR-123");
+  await sees(page, "1 to 11 of 11");
+  await page.getByLabel("Search").fill("");
+  await page.getByLabel("Fleet").selectOption("fans");
+  await sees(page, "1 to 1 of 1");
+  await page.getByRole("link", { name: "fan-1" }).click();
+  await sees(page, "330 readings");
+  await press(page, "Record work");
+  await page.getByLabel("When").fill(daysAgo(139.5).slice(0, 16));
+  await submit(page, "Record");
+  await sees(page, /Its condition is wear-6\d to wear-7\d/);
+  await photograph(page, "many-states");
+
+  // Without any colour, and in the dark.
+  const phone = await open(t, browser, url, { ...PHONE, colorScheme: "dark" });
+  const tools = await phone.context().newCDPSession(phone);
+  await tools.send("Emulation.setEmulatedVisionDeficiency", { type: "achromatopsia" });
+  assert.match(await phone.locator(".badge").first().innerText(), /warning/);
+  await photograph(phone, "large-fleet-phone", false);
+  await phone.goto(page.url());
+  await sees(phone, "Higher is worse");
+  await photograph(phone, "many-states-phone");
+});
