@@ -2,12 +2,14 @@
 //!
 //! `reference::` needs the reference material in `../shared`, and the others Mosquitto; `secure::` also needs openssl,
 //! and `sparkplug::` the Python that `.ci/run` sets up. They fail when those are missing.
+//! `monitoring::` needs that Python too, and Prometheus and Alertmanager.
 
 #![cfg(unix)]
 #![allow(clippy::unwrap_used)]
 
 #[path = "../common/mod.rs"]
 mod common;
+mod monitoring;
 mod mosquitto;
 mod reference;
 mod secure;

@@ -19,10 +19,16 @@ const HEAD: &str = r#"# Try it:   wearwatch probe --config THIS_FILE
 client_id = "wearwatch"                # the broker keeps our backlog under this name
 
 [http]
-listen = "127.0.0.1:9464"
+listen = "127.0.0.1:9464"              # the page, the API and the metrics
+# token_file = "http.secret"           # needed for an address that other machines can reach
 
 [store]
 path = "state"
+
+# Alerts go to the broker, and to any receivers.
+# [receivers.pager]
+# kind = "alertmanager"                # or "webhook"
+# url = "http://127.0.0.1:9093"
 "#;
 
 const EXAMPLE_URL: &str =
@@ -68,6 +74,7 @@ impl Starter<'_> {
         }
         writeln!(out, "# first_seen = \"unknown\"  # for machines that are already in service")?;
         writeln!(out, "# allow = [\"line1-*\"]     # the only assets to follow")?;
+        writeln!(out, "# horizons = [\"30d\"]      # show the chance of failure within these")?;
         if !model.streams() {
             writeln!(
                 out,

@@ -60,6 +60,14 @@ fn each_mistake_is_named_with_its_line() {
         ("[htp]", "did you mean `http`?"),
         ("[http]\nlisten = 9464", "an address and a port"),
         ("[http]\nlisten = '0.0.0.0:9464'", "public = true"),
+        ("[http]\ntoken = 'short'", "16 or more"),
+        ("severity.replase = 'critical'", "did you mean `replace`?"),
+        ("severity.replace = 'dire'", "`critical`"),
+        ("renamed.replace = 'run'", "cannot be renamed"),
+        ("renamed.renew = 'replase'", "did you mean `replace`?"),
+        ("history = 5", "100"),
+        ("[receivers.mqtt]", "the broker's"),
+        ("[receivers.a]\nkind = 'webhook'\nurl = 'host:80'", "https://host/path"),
         ("[mqtt]\nurl = 'localhost:1883'", "mqtt://host:1883"),
         ("[mqtt]\nusername = 'me'", "add its `url`"),
         ("[mqtt]\nkeep_alive = '1s'", "from 5"),
@@ -93,6 +101,15 @@ fn each_mistake_is_named_with_its_line() {
         let error = load(&source, &[]).unwrap_err();
         assert!(error.to_string().contains(expected), "{addition}: {error}");
         assert_eq!(error.line(), Some(source.lines().count()), "{addition}: {error}");
+    }
+}
+
+#[test]
+fn off_loopback_a_token_or_public_will_do() {
+    for (more, is_public) in [("public = true", true), ("token = '0123456789abcdef'", false)] {
+        let config = load(&format!("{FLEET}[http]\nlisten = '0.0.0.0:9464'\n{more}"), &[]).unwrap();
+        assert_eq!(config.http.public, is_public);
+        assert!(!format!("{:?}", config.http).contains("0123"));
     }
 }
 

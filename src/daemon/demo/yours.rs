@@ -15,7 +15,9 @@ use crate::time::Stamp;
 pub(super) const NAME: &str = "my-pump";
 const FIRST_SEEN_DAYS_AGO: u32 = 1000;
 /// The crew looks after it for this long first, so that it has a history to show.
-const DAYS_WITH_CREW: u32 = 120;
+const DAYS_WITH_CREW: u32 = 100;
+/// (day, state): it gets this bad by then, whatever its luck.
+const MISFORTUNES: [(u32, usize); 3] = [(45, 1), (118, 1), (130, 2)];
 const LEFT_FOR: &str = "replace-bearing";
 
 pub(super) struct Yours<'a> {
@@ -34,13 +36,20 @@ impl<'a> Yours<'a> {
         let mut pump = Self { shared, wire, random, state: 0, time, is_waiting: false };
         let mut action = wire.model.idle;
         for day in 1..FIRST_SEEN_DAYS_AGO {
-            pump.run(action).await?;
-            action = pump.look(|tracked| tracked.asset.advice()).unwrap_or(wire.model.idle);
-            let name = &wire.model.actions[action].name;
-            if day > DAYS_WITH_CREW && name == LEFT_FOR {
-                break;
-            } else if action != wire.model.idle {
+            let misfortune = MISFORTUNES.iter().find(|(due, _)| *due == day);
+            pump.state = misfortune.map_or(pump.state, |(_, state)| pump.state.max(*state));
+            pump.run(std::mem::replace(&mut action, wire.model.idle)).await?;
+            let advice = pump.look(|tracked| tracked.asset.advice()).unwrap_or(action);
+            let name = &wire.model.actions[advice].name;
+            if day <= DAYS_WITH_CREW && advice != wire.model.idle {
+                action = advice;
                 wire.report(NAME, pump.time, "action", name).await?;
+            } else if name == LEFT_FOR {
+                // Until earlier advice has had time to clear.
+                let is_alone = pump.look(|tracked| tracked.asset.open_alerts() == 1);
+                if is_alone == Some(true) || wire.model.announced[pump.state] {
+                    break;
+                }
             }
         }
         Ok(pump)

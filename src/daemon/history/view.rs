@@ -72,6 +72,8 @@ pub(in crate::daemon) fn asset_history<'a>(
             Happening::Readings(ref values) if line.applied => {
                 values.iter().for_each(|&(channel, value)| pools[channel].add(value))
             }
+            // Starts and stops would crowd the work out of the list.
+            Happening::Report { said: Said::Event("running", _), .. } => {}
             Happening::Report { id, said, note, withdrawn } => {
                 let mut event = json!({"id": id, "time": time, "note": note, "withdrawn": withdrawn, "applied": line.applied && !withdrawn});
                 match said {

@@ -17,7 +17,7 @@
  *   not_ready: string | null, reload_error: string | null }} Overview
  * @typedef {{ time: string, belief: number[] | null, values: Record<string, number | string> }} Point
  * @typedef {{ id?: number, time: string, note?: string, withdrawn?: boolean, applied?: boolean, action?: string,
- *   done?: string, state?: string, age?: number, repairs?: number, running?: boolean, reset?: boolean,
+ *   done?: string, state?: string, age?: number, repairs?: number, reset?: boolean,
  *   findings?: Record<string, number | string> }} Happening
  * @typedef {{ complete: boolean, now: string, points: Point[], events: Happening[],
  *   alerts: { id: string, time: string, status: string, message: string }[] }} History

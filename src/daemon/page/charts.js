@@ -223,7 +223,7 @@ export function sensorChart(frame, { name, labels, after }) {
     ];
   });
   const { value } = readings[readings.length - 1];
-  const latest = h("span", { class: "quiet" }, ` latest ${labels ? labels[value] : figure(value, 4)}`);
+  const latest = h("span", { class: "quiet" }, ` lately ${labels ? labels[value] : figure(value, 4)}`);
   return h("figure", {}, h("figcaption", {}, name, latest), drawing);
 }
 

@@ -40,13 +40,21 @@ export function show(parent, ...children) {
   adopt(parent, h("div", {}, ...children));
 }
 
+/** An element with a `data-key` moves with its key, and never turns into another. @param {Node} node */
+function keyOf(node) {
+  return node instanceof Element ? node.getAttribute("data-key") : null;
+}
+
 /** @param {Element} shown @param {Element} wanted */
 function adopt(shown, wanted) {
   const fresh = [...wanted.childNodes];
-  while (shown.childNodes.length > fresh.length) shown.lastChild?.remove();
   fresh.forEach((node, index) => {
+    const key = keyOf(node);
+    const twin = key && [...shown.children].find((child) => keyOf(child) === key);
+    if (twin && twin !== shown.childNodes[index]) shown.insertBefore(twin, shown.childNodes[index]);
     const old = shown.childNodes[index];
     if (!old) shown.append(node);
+    else if (keyOf(old) !== key) old.before(node);
     else if (old.nodeName !== node.nodeName) old.replaceWith(node);
     else if (old instanceof Element && node instanceof Element) {
       for (const name of old.getAttributeNames()) if (!node.hasAttribute(name)) old.removeAttribute(name);
@@ -55,4 +63,5 @@ function adopt(shown, wanted) {
       adopt(old, node);
     } else if (old.nodeValue !== node.nodeValue) old.nodeValue = node.nodeValue;
   });
+  while (shown.childNodes.length > fresh.length) shown.lastChild?.remove();
 }

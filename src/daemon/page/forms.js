@@ -41,7 +41,7 @@ function dialog(title, verb, fields, send) {
 /** @param {unknown} error */
 export function explained(error) {
   if (!(error instanceof Refusal)) return "The daemon does not answer.";
-  return `${error.message[0].toUpperCase()}${error.message.slice(1)}.`.replace("?.", "?");
+  return `${error.message[0].toUpperCase()}${error.message.slice(1)}.`.replace("?.", "?").replaceAll("`", "");
 }
 
 /** @param {string} label @param {HTMLElement} control */

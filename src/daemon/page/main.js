@@ -11,6 +11,7 @@ import { date, happening } from "./words.js";
 /** @import { Child } from "./dom.js" */
 
 const REFRESH_MS = 2000;
+const AIM_MS = 800;
 const search = /** @type {HTMLInputElement} */ (byId("search"));
 const fleetChoice = /** @type {HTMLSelectElement} */ (byId("fleet"));
 const choices = { offset: 0, span: "", wholeLog: false };
@@ -21,6 +22,7 @@ let shown = null;
 let refreshes = 0;
 let timer = 0;
 let toastTimer = 0;
+let aimedAt = -AIM_MS;
 let answeredAt = "";
 
 function wantedAsset() {
@@ -143,7 +145,13 @@ async function refresh() {
     );
   }
   byId("forget").hidden = !token.get();
-  if (isNewest() && !isLocked && !document.hidden) timer = setTimeout(refresh, REFRESH_MS);
+  if (isNewest() && !isLocked && !document.hidden) timer = setTimeout(refreshWhenStill, REFRESH_MS);
+}
+
+/** Rows must not change places under a pointer that is on its way to one. */
+function refreshWhenStill() {
+  if (performance.now() - aimedAt < AIM_MS) timer = setTimeout(refreshWhenStill, AIM_MS);
+  else refresh();
 }
 
 /** @param {string} text */
@@ -194,6 +202,7 @@ byId("filters").addEventListener("input", () => {
   choices.offset = 0;
   refresh();
 });
+byId("view").addEventListener("pointermove", () => (aimedAt = shown ? aimedAt : performance.now()));
 addEventListener("hashchange", () => {
   choices.wholeLog = false;
   refresh().then(() => scrollTo(0, 0));

@@ -22,7 +22,7 @@ function row(status, fleet, namesFleet) {
   ];
   return h(
     "tr",
-    { class: alert?.status === "firing" && `firing ${alert.severity}` },
+    { "data-key": link, class: alert?.status === "firing" && `firing ${alert.severity}` },
     h("th", { scope: "row" }, h("a", { href: link }, status.asset), namesFleet && h("small", {}, status.fleet)),
     h("td", { class: "flag" }, alert && words.badge(alert)),
     h(
@@ -41,7 +41,7 @@ function row(status, fleet, namesFleet) {
 export function fleetView({ assets, matching, total }, fleets, offset) {
   if (matching === 0) {
     const nothing =
-      "No asset has reported yet. Each appears here with its first reading; `wearwatch probe` shows what the daemon makes of a message.";
+      "No asset has reported yet. Each appears here with its first reading; the command “wearwatch probe” shows what the daemon makes of a message.";
     return [h("p", { class: "card empty" }, total === 0 ? nothing : "No asset matches.")];
   }
   const columns = ["Asset", "Alert", "Advice", "Condition", "Life left if nothing is done", "Last heard"];
@@ -96,7 +96,7 @@ function openAlert(alert) {
   ];
   return h(
     "li",
-    {},
+    { "data-key": alert.id },
     words.badge(alert),
     h("div", {}, h("strong", {}, words.alertTitle(alert)), h("small", {}, facts.filter(Boolean).join(" · "))),
     h(
@@ -113,11 +113,13 @@ function log({ events, alerts }, fleet, name, whole) {
   const recorded = events.map((event) => {
     const fate = event.withdrawn ? " withdrawn" : event.applied === false && " had no effect";
     const what = h(event.withdrawn ? "s" : "strong", {}, words.happening(event, fleet));
-    const undo = event.id !== undefined && !event.withdrawn && event.running === undefined;
+    const undo = event.id !== undefined && !event.withdrawn;
     return {
       time: event.time,
       text: h("div", {}, what, fate, event.note && h("small", {}, event.note)),
-      button: undo && h("button", { class: "link", "data-do": "withdraw", "data-with": event.id }, "Withdraw"),
+      button:
+        undo &&
+        h("button", { class: "link", "data-key": event.id, "data-do": "withdraw", "data-with": event.id }, "Withdraw"),
     };
   });
   const steps = alerts.map(({ time, status, message }) => {
@@ -125,7 +127,7 @@ function log({ events, alerts }, fleet, name, whole) {
     const step = { firing: "Alert fired: ", resolved: "Alert resolved: " }[status];
     return {
       time,
-      text: h("div", { class: "quiet" }, step ? step + told : `Alert ${status}`),
+      text: h("div", { class: "quiet" }, step ? step + told.replaceAll("`", "") : `Alert ${status}`),
       button: null,
       fired: status === "firing",
     };

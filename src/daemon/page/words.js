@@ -154,7 +154,6 @@ export function happening(event, fleet) {
   if (event.state !== undefined) return `found ${event.state}`;
   if (event.age !== undefined) return `age set to ${length(event.age * fleet.time_unit_seconds)}`;
   if (event.repairs !== undefined) return `repairs set to ${event.repairs}`;
-  if (event.running !== undefined) return event.running ? "started" : "stopped";
   if (event.reset) return "reset";
   return Object.entries(event.findings ?? {})
     .map(([sensor, value]) => `${sensor}: ${value}`)

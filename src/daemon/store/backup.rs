@@ -18,6 +18,7 @@ const HEAD: &[u8] = b"wearwatch backup 1\n";
 /// Numbered from 1, these first.
 const BY_NAME: [ByName; 3] = [META, ASSETS, DELIVERIES];
 const BY_NUMBER: [ByNumber; 2] = [OUTBOX, HISTORY];
+const DRAFT_PREFIX: &str = "wearwatch.restoring-";
 const MOST_ROW_BYTES: u32 = 256 << 20;
 
 impl View {
@@ -110,6 +111,14 @@ pub(in crate::daemon) fn verify_backup(from: impl Read) -> Result<()> {
     read_rows(from, |_, _, _| Ok(()))
 }
 
+/// Those that a kill during a restore has left behind.
+pub(super) fn remove_drafts(folder: &Path) {
+    let files = std::fs::read_dir(folder).into_iter().flatten().flatten();
+    for draft in files.filter(|file| file.file_name().to_string_lossy().starts_with(DRAFT_PREFIX)) {
+        let _ = std::fs::remove_file(draft.path());
+    }
+}
+
 /// A store made from a backup, beside the real one. It is deleted unless it takes that one's place.
 pub(in crate::daemon) struct Draft {
     database: Database,
@@ -118,7 +127,7 @@ pub(in crate::daemon) struct Draft {
 
 impl Draft {
     pub(in crate::daemon) fn read(folder: &Path, backup: impl Read) -> Result<Self> {
-        let file = tempfile::Builder::new().prefix("restoring-").tempfile_in(folder);
+        let file = tempfile::Builder::new().prefix(DRAFT_PREFIX).tempfile_in(folder);
         let path =
             file.with_context(|| format!("cannot write in {}", folder.display()))?.into_temp_path();
         let database = Database::builder().set_cache_size(CACHE_BYTES).create(&path)?;

@@ -86,6 +86,7 @@ pub(super) struct Store {
 impl Store {
     pub(super) fn open(folder: &Path) -> Result<Self> {
         let mut store = Self::claim(folder)?;
+        backup::remove_drafts(folder);
         let opened = if store.file().exists() { store.reopen() } else { store.create() };
         opened.with_context(|| format!("cannot open the store in {}", folder.display()))?;
         Ok(store)

@@ -1,0 +1,105 @@
+# promtool test rules rules.test.yml
+# All is well for ten minutes, and then each trouble begins.
+rule_files: [rules.yml]
+
+tests:
+  - interval: 1m
+    input_series:
+      - series: 'up{instance="gw",job="wearwatch"}'
+        values: 1x9 0x30
+    alert_rule_test:
+      - { alertname: WearwatchDown, eval_time: 14m, exp_alerts: [] }
+      - alertname: WearwatchDown
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { instance: gw, job: wearwatch, severity: critical }
+            exp_annotations:
+              summary: "wearwatch on gw does not answer, so nothing is being watched"
+  - interval: 1m
+    input_series:
+      - series: 'wearwatch_ready{instance="gw",job="wearwatch"}'
+        values: 1x9 0x30
+    alert_rule_test:
+      - { alertname: WearwatchNotReady, eval_time: 14m, exp_alerts: [] }
+      - alertname: WearwatchNotReady
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { instance: gw, job: wearwatch, severity: critical }
+            exp_annotations:
+              summary: "wearwatch on gw has lost its broker or its store; /readyz says which"
+  - interval: 1m
+    input_series:
+      - series: 'wearwatch_store_errors_total{instance="gw",job="wearwatch"}'
+        values: 0x9 60+60x30
+    alert_rule_test:
+      - { alertname: WearwatchStoreFailing, eval_time: 9m, exp_alerts: [] }
+      - alertname: WearwatchStoreFailing
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: { instance: gw, job: wearwatch, severity: critical }
+            exp_annotations:
+              summary: "wearwatch on gw cannot write to its store; is the disk full?"
+  - interval: 1m
+    input_series:
+      - series: 'wearwatch_last_reload_successful{instance="gw",job="wearwatch"}'
+        values: 1x9 0x30
+    alert_rule_test:
+      - { alertname: WearwatchReloadFailed, eval_time: 14m, exp_alerts: [] }
+      - alertname: WearwatchReloadFailed
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { instance: gw, job: wearwatch, severity: warning }
+            exp_annotations:
+              summary: "wearwatch on gw refused its new configuration; its page and its log say why"
+  - interval: 1m
+    input_series:
+      - series: 'wearwatch_undelivered_alerts{instance="gw",job="wearwatch",receiver="pager"}'
+        values: 0x9 3x30
+    alert_rule_test:
+      - { alertname: WearwatchAlertsUndelivered, eval_time: 24m, exp_alerts: [] }
+      - alertname: WearwatchAlertsUndelivered
+        eval_time: 26m
+        exp_alerts:
+          - exp_labels: { instance: gw, job: wearwatch, receiver: pager, severity: warning }
+            exp_annotations:
+              summary: "Alerts are waiting for pager"
+  - interval: 1m
+    input_series:
+      - series: 'wearwatch_deliveries_total{instance="gw",job="wearwatch",receiver="pager",outcome="given_up"}'
+        values: 0x9 1x30
+    alert_rule_test:
+      - { alertname: WearwatchAlertsGivenUp, eval_time: 9m, exp_alerts: [] }
+      - alertname: WearwatchAlertsGivenUp
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: { instance: gw, job: wearwatch, receiver: pager, outcome: given_up, severity: warning }
+            exp_annotations:
+              summary: "Some alerts will never reach pager"
+  - interval: 1m
+    input_series:
+      - series: 'wearwatch_messages_dropped_total{instance="gw",job="wearwatch",fleet="pumps",reason="malformed"}'
+        values: 0x9 1+1x30
+      - series: 'wearwatch_messages_dropped_total{instance="gw",job="wearwatch",fleet="pumps",reason="repeat"}'
+        values: 0+5x40
+    alert_rule_test:
+      - { alertname: WearwatchBadMessages, eval_time: 24m, exp_alerts: [] }
+      - alertname: WearwatchBadMessages
+        eval_time: 26m
+        exp_alerts:
+          - exp_labels: { instance: gw, fleet: pumps, reason: malformed, severity: warning }
+            exp_annotations:
+              summary: "Messages for pumps keep being dropped as malformed"
+  - interval: 1m
+    input_series:
+      - series: 'wearwatch_fleet_open_alerts{instance="gw",job="wearwatch",fleet="pumps",kind="maintenance",severity="critical",status="firing"}'
+        values: 0x9 2x30
+      - series: 'wearwatch_fleet_open_alerts{instance="gw",job="wearwatch",fleet="pumps",kind="maintenance",severity="critical",status="shelved"}'
+        values: 1x40
+    alert_rule_test:
+      - { alertname: WearwatchAlertsUnacknowledged, eval_time: 9m, exp_alerts: [] }
+      - alertname: WearwatchAlertsUnacknowledged
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: { instance: gw, fleet: pumps, kind: maintenance, severity: critical }
+            exp_annotations:
+              summary: "pumps has 2 maintenance alerts that nobody has acknowledged"

@@ -1,0 +1,48 @@
+groups:
+  - name: wearwatch
+    rules:
+      - alert: WearwatchDown
+        expr: up{job="wearwatch"} == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "wearwatch on {{ $labels.instance }} does not answer, so nothing is being watched"
+      - alert: WearwatchNotReady
+        expr: wearwatch_ready == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "wearwatch on {{ $labels.instance }} has lost its broker or its store; /readyz says which"
+      - alert: WearwatchStoreFailing
+        expr: increase(wearwatch_store_errors_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "wearwatch on {{ $labels.instance }} cannot write to its store; is the disk full?"
+      - alert: WearwatchReloadFailed
+        expr: wearwatch_last_reload_successful == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "wearwatch on {{ $labels.instance }} refused its new configuration; its page and its log say why"
+      - alert: WearwatchAlertsUndelivered
+        expr: wearwatch_undelivered_alerts > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Alerts are waiting for {{ $labels.receiver }}"
+      - alert: WearwatchAlertsGivenUp
+        expr: increase(wearwatch_deliveries_total{outcome="given_up"}[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Some alerts will never reach {{ $labels.receiver }}"
+      - alert: WearwatchBadMessages
+        expr: sum by (instance, fleet, reason) (increase(wearwatch_messages_dropped_total{reason!~"repeat|retained|stopped|unmapped|not_allowed"}[10m])) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Messages for {{ $labels.fleet }} keep being dropped as {{ $labels.reason }}"
+      # Leave this one out if wearwatch sends to Alertmanager itself, which gives an alert for each asset.
+      - alert: WearwatchAlertsUnacknowledged
+        expr: sum by (instance, fleet, kind, severity) (wearwatch_fleet_open_alerts{status="firing"}) > 0
+        annotations:
+          summary: "{{ $labels.fleet }} has {{ $value }} {{ $labels.kind }} alerts that nobody has acknowledged"
