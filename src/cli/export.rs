@@ -35,11 +35,7 @@ impl Export {
         let Some(path) = &self.output else {
             return control.export(&fleet, self.asset.as_deref(), out);
         };
-        write_whole(path, |file| {
-            // Without this mark, Excel misreads every name outside ASCII.
-            file.write_all("\u{feff}".as_bytes())?;
-            control.export(&fleet, self.asset.as_deref(), file)
-        })?;
+        write_whole(path, |file| control.export(&fleet, self.asset.as_deref(), file))?;
         Ok(writeln!(out, "Wrote {}.", path.display())?)
     }
 }

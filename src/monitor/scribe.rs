@@ -34,6 +34,12 @@ pub(crate) struct Scribe {
     channel_of: Vec<Option<usize>>,
 }
 
+impl Glossary {
+    pub(crate) fn is_ascii(&self) -> bool {
+        self.names.iter().all(|name| name.is_ascii())
+    }
+}
+
 impl Scribe {
     /// `renamed` gives the model's name for each earlier one.
     pub(crate) fn new(

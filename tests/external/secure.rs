@@ -1,10 +1,11 @@
-//! TLS, logins and access rules, against Mosquitto.
+//! TLS, logins and access rules, against Mosquitto and a webhook.
 
-use std::process::Command;
+use std::io::Write;
+use std::process::{Command, Stdio};
 
 use serde_json::json;
 
-use crate::common::{Client, Daemon, Folder, eventually, fails, free_port, get};
+use crate::common::{Client, Daemon, Folder, Process, embedded, eventually, fails, free_port, get};
 use crate::mosquitto::{Mosquitto, VERSIONS};
 
 fn run(folder: &Folder, line: &str) {
@@ -170,4 +171,48 @@ fn a_refused_subscription_is_named() {
         assert!(refusals.iter().all(|line| line.contains("plant/+")), "{log}");
         assert!(fails(&["probe", "-c", &daemon.config()]).contains("subscription to plant/+"));
     }
+}
+
+#[test]
+fn a_webhook_over_tls_gets_its_login_only_under_the_right_authority() {
+    let (folder, port) = (Folder::new(), free_port());
+    for (name, authority) in [("ca", None), ("other-ca", None), ("hook", Some("ca"))] {
+        certify(&folder, name, authority);
+    }
+    // It prints what it is sent, and answers with what it is given.
+    let server = Command::new("openssl")
+        .args([
+            "s_server",
+            "-quiet",
+            "-cert",
+            "hook.crt",
+            "-key",
+            "hook.key",
+            "-accept",
+            &format!("127.0.0.1:{port}"),
+        ])
+        .current_dir(folder.path(""))
+        .stdin(Stdio::piped())
+        .stdout(std::fs::File::create(folder.path("heard")).unwrap())
+        .stderr(Stdio::null())
+        .spawn();
+    let mut server = Process(server.unwrap());
+    let heard = || std::fs::read_to_string(folder.path("heard")).unwrap();
+    let receiver = format!(
+        "kind = 'webhook'\nurl = 'https://me:hunter2@127.0.0.1:{port}/in'\nca_file = '{}'",
+        folder.path("other-ca.crt")
+    );
+    eventually("the server", || std::net::TcpStream::connect(("127.0.0.1", port)).ok());
+    let (daemon, _) = embedded(&format!("assets = ['m-1']\n[receivers.hook]\n{receiver}"));
+    daemon.post("motors/m-1/events", &json!({"state": "failed"}));
+    eventually("the refusal", || daemon.log().contains("certificate").then_some(()));
+    assert_eq!(heard(), "");
+
+    daemon.edit("wearwatch.toml", |text| text.replace("other-ca", "ca"));
+    assert_eq!(daemon.reload(), None);
+    eventually("the alert", || heard().contains("firing").then_some(()));
+    assert!(heard().contains("Basic bWU6aHVudGVyMg=="), "{}", heard());
+    server.0.stdin.as_mut().unwrap().write_all(b"HTTP/1.1 204 No Content\r\n\r\n").unwrap();
+    daemon.await_metric(r#"wearwatch_deliveries_total{outcome="accepted",receiver="hook"} 1"#);
+    assert_untold(&daemon, "hunter2");
 }

@@ -37,6 +37,7 @@ fn on_loopback_another_sites_page_changes_nothing() {
         for headers in [
             &["Origin: https://evil.example"][..],
             &["Origin: null"],
+            &["X-Forwarded-For: 192.0.2.1"],
             &["Origin: http://127.0.0.1:1"],
             &[&renamed_host, &renamed_origin],
             &["Host: localhost.evil.example"],

@@ -30,6 +30,12 @@ test("from the demo's address, a new user sees an alert, records the repair and 
   assert.match(await page.locator(".verdict").innerText(), /expected to cost [\d,]+ more.*chance of failure is .*\d%/s);
   assert.equal(await page.locator(".chart").count(), 3);
   await photograph(page, "demo-asset");
+  // The picture in the README.
+  await page.screenshot({
+    path: `${ROOT}/target/page/page.png`,
+    fullPage: true,
+    clip: { x: 70, y: 0, width: 1040, height: 1192 },
+  });
   await onlooker.goto(page.url());
   await sees(onlooker, "replace-bearing is due");
   await photograph(onlooker, "demo-asset-phone");

@@ -26,6 +26,15 @@ pub(in crate::daemon) fn export(
     only: Option<&str>,
     out: &mut impl Write,
 ) -> Result<()> {
+    let mut is_ascii = fleet.scribe.glossary().is_ascii();
+    view.each_asset(&fleet.config.name, |name, _| {
+        is_ascii &= name.is_ascii();
+        Ok(())
+    })?;
+    // Excel misreads other names without this mark, and some programs stumble over it.
+    if !is_ascii {
+        out.write_all("\u{feff}".as_bytes())?;
+    }
     let sensors = fleet.monitor.model().channels.iter().map(|channel| model_name(&channel.name));
     write_row(
         out,

@@ -70,6 +70,13 @@ fn may_write(config: &HttpConfig, headers: &HeaderMap) -> Result<(), Refusal> {
     if !config.listen.ip().is_loopback() {
         return forbidden("this daemon only reads; to allow changes, set `token_file` in [http]");
     }
+    // A proxy on this machine speaks for callers who are not.
+    if ["forwarded", "x-forwarded-for", "x-real-ip"]
+        .into_iter()
+        .any(|name| headers.contains_key(name))
+    {
+        return forbidden("changes through a proxy need a token; set `token_file` in [http]");
+    }
     // Another site can make its own name point here, and is then its own origin.
     let Some(host) = text(header::HOST).filter(|host| is_loopback(host)) else {
         return forbidden(

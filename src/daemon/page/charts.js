@@ -151,11 +151,7 @@ export function beliefChart(frame) {
     });
     return [
       drawing,
-      h(
-        "p",
-        { class: "quiet" },
-        "Higher is worse. The line is the middle estimate, and the band holds 8 chances in 10.",
-      ),
+      h("p", { class: "quiet" }, "Higher is worse. The line is the middle estimate, and the band is 80% likely."),
     ];
   }
   /** @type {[number, string][]} */

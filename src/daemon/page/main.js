@@ -164,7 +164,7 @@ function toast(text) {
 /** @param {Status} status */
 async function download({ fleet, asset }) {
   const rows = await (await request(`fleets/${step(fleet)}/export?asset=${encodeURIComponent(asset)}`)).blob();
-  const href = URL.createObjectURL(new Blob(["\ufeff", rows], { type: "text/csv" }));
+  const href = URL.createObjectURL(rows);
   h("a", { href, download: `${asset}.csv` }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }

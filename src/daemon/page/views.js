@@ -206,7 +206,7 @@ export function assetView(status, fleet, history, { span, width, wholeLog }) {
             "p",
             { class: "range" },
             h("strong", {}, words.lifeLeft(status, fleet)),
-            Boolean(life.p90) && h("span", { class: "quiet" }, " 8 chances in 10"),
+            Boolean(life.p90) && h("span", { class: "quiet" }, " 80% likely"),
           ),
           lifeBar(life, fleet.time_unit_seconds),
         ),

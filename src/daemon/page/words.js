@@ -107,7 +107,7 @@ export function reason(status, fleet) {
   const sentences = [`Its condition is ${condition(status, fleet)}.`];
   if (status.in_progress) return [...sentences, "The figures will show the work once it has ended."].join(" ");
   if (status.action !== fleet.idle && cost) {
-    sentences.push(`Waiting ${epoch} more is expected to cost ${figure(cost, 2)} more than acting now.`);
+    sentences.push(`Waiting ${epoch} is expected to cost ${figure(cost, 2)} more than acting now.`);
   } else if (status.action === fleet.idle) {
     sentences.push("Any work now would cost more than it is expected to save.");
   }

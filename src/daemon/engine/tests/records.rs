@@ -3,6 +3,7 @@
 use proptest::prelude::*;
 
 use super::*;
+use crate::monitor::Scribe;
 use crate::testing::{assert_close, seeded};
 
 impl Bench {
@@ -185,4 +186,49 @@ fn a_report_by_hand_is_taken_whole_or_not_at_all() {
     bench.record(inspection.clone()).unwrap();
     assert_eq!(bench.belief()[0], 0.0);
     assert_eq!(bench.record(inspection).unwrap_err(), "that is on record already");
+}
+
+#[test]
+fn whatever_the_stream_its_history_leads_to_the_living_belief() {
+    const MESSAGES: [&str; 12] = [
+        "'heat': 52",
+        "'heat': 64",
+        "'shake': 1.4",
+        "'heat': 57, 'shake': 1.1",
+        "'heat': null, 'shake': 2",
+        "'running': false",
+        "'running': true",
+        "'action': 'inspect'",
+        "'finding': 'scored'",
+        "'action': 'replace'",
+        "'state': 'failed'",
+        "'age': 12",
+    ];
+    let by_reading = MOTOR.replace("\"clock\"", "\"reading\"");
+    for (model, more) in
+        [(MOTOR, ""), (MOTOR, "sensors.heat.hold = true"), (&by_reading, "hold = true")]
+    {
+        let bench = std::cell::RefCell::new(Bench::with(model, more));
+        // Mostly readings. Some share a stamp, and some are behind.
+        let message = prop_oneof![4 => 0..4_usize, 1 => 0..MESSAGES.len()];
+        proptest!(seeded(60), |(stream in prop::collection::vec((-2..12_i64, message), 1..150))| {
+            let (bench, mut clock) = (&mut *bench.borrow_mut(), 0);
+            let stream = stream.into_iter().map(|(gap, message)| {
+                clock += 10 * gap;
+                (clock, MESSAGES[message].to_owned())
+            });
+            let living = bench.outcome_of(&Vec::from_iter([heat(0, 50)].into_iter().chain(stream)));
+            let (site, now) = (Arc::clone(&bench.engine.site), bench.engine.clocks.now());
+            let (fleet, mut assets) = (&site.fleets[0], site.fleets[0].assets.write());
+            bench.engine.with_clerk(fleet, ("a", &mut assets[0]), now, |clerk| {
+                let past = clerk.recall(|_| false).unwrap().past;
+                let mut rebuilt = clerk.tracked.asset.clone();
+                // Under another glossary no snapshot counts, so every entry is told.
+                let other = crate::testing::model(&model.replace("cost = 9", "cost = 8"));
+                let scribe = Scribe::new(fleet.scribe.glossary().clone(), &other, &Default::default());
+                rebuilt.rebuild(&fleet.monitor, &scribe, &past, now.watched).unwrap();
+                assert_close(rebuilt.belief(), &living.0);
+            });
+        });
+    }
 }
