@@ -1,11 +1,7 @@
 # From the project's root: docker build -f deploy/Dockerfile -t wearwatch .
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
-COPY Cargo.toml Cargo.lock ./
-COPY benches benches
-COPY config/models config/models
-COPY src src
-COPY tests/external/main.rs tests/external/main.rs
+COPY . .
 RUN cargo build --release --locked
 
 FROM debian:bookworm-slim

@@ -318,7 +318,13 @@ impl Asset {
         let receipt = self.receive(monitor, message, source);
 
         let (earlier, pools) = (pen.written.len(), epoch == self.current.epoch.start);
-        if let (Body::Reading(reading), false) = (&body, receipt.dropped == Some(Reason::Stopped)) {
+        if let Body::Reading(reading) = &body {
+            // Only the newest reading of a stopped machine matters: it tells the time, and a start may share its stamp.
+            let was_off =
+                |open: &Slice| self.current.run.was_off_at(Moment { at: open.at, own: open.own });
+            let is_off = receipt.dropped == Some(Reason::Stopped);
+            let is_void = |open: &Slice| was_off(open) && open.readings.lapses.is_empty();
+            pen.journal.open.take_if(|open| is_off && open.at < moment.at && is_void(open));
             let pools = pools && monitor.model().epoch == Epoch::Clock;
             pen.write_streamed(moment, reading, pools, is_first);
         }
