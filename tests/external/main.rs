@@ -2,6 +2,7 @@
 //!
 //! `reference::` needs the reference material in `../shared`, and the others Mosquitto; `secure::` also needs openssl,
 //! and `sparkplug::` the Python that `.ci/run` sets up. They fail when those are missing.
+//! `monitoring::` needs that Python too, and Prometheus and Alertmanager.
 
 #![cfg(unix)]
 #![allow(clippy::unwrap_used)]
@@ -9,6 +10,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod files;
+mod monitoring;
 mod mosquitto;
 mod reference;
 mod secure;
