@@ -36,6 +36,8 @@ mod testing;
 mod time;
 mod words;
 
+#[doc(hidden)]
+pub use evaluate::Treadmill;
 pub use file::FileError;
 pub use model::Model;
 pub use policy::{Advice, BeliefError, Policy};

@@ -12,6 +12,7 @@ pub(crate) const FILTER: &str = include_str!("../config/models/rapid-gravity-fil
 pub(crate) const INSPECTED: &str = include_str!("../config/models/inspected-component.toml");
 pub(crate) const LIMITED: &str = include_str!("../config/models/limited-repairs.toml");
 pub(crate) const SYSTEM: &str = include_str!("../config/models/five-components.toml");
+pub(crate) const RAILWAY: &str = include_str!("../config/models/railway-track.toml");
 pub(crate) const MOTOR: &str = include_str!("../tests/fixtures/motor.toml");
 
 pub(crate) fn model(source: &str) -> Arc<Model> {

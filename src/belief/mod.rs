@@ -2,26 +2,33 @@
 //!
 //! A belief is kept as logarithms. Wear never reverses, so a state whose probability underflowed to zero
 //! after one wild reading could never come back; its logarithm can. A belief is never NaN and sums to 1.
+//!
+//! Under a model with samples, a belief holds one such list for each sample, and a weight for each.
 
+mod filter;
 mod prior;
 mod silence;
 #[cfg(test)]
 mod tests;
+mod weights;
 
 use serde::{Deserialize, Serialize};
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
+use filter::Filter;
 pub(crate) use silence::Silence;
+pub(crate) use weights::Weights;
 
-use crate::model::{Matrix, Model, Own, Scratch};
-
-/// Below this, a sum of probabilities may have lost terms to underflow.
-const SAFE_SUM: f64 = 1e-280;
+use crate::model::{Model, Own, Scratch};
 
 /// A probability for each state.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Belief {
+    /// By sample and state.
     logs: SmallVec<[f64; 5]>,
+    /// Only under samples. The store holds them after the record.
+    #[serde(skip)]
+    pub(crate) weights: Option<Box<Weights>>,
 }
 
 /// How much of an action has happened.
@@ -34,8 +41,8 @@ pub(crate) enum Elapsed {
     Took(f64),
 }
 
-/// Whether the model could account for what happened.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// Whether the model could account for what happened, from best to worst.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Fit {
     Ordinary,
     /// Only states that were ruled out explain it.
@@ -45,47 +52,127 @@ pub(crate) enum Fit {
 }
 
 impl Belief {
-    /// `weights` must not be negative or all zero.
+    /// A belief under a model's own numbers, whatever samples it has. `weights` must not be negative or all zero.
     pub(crate) fn from_weights(weights: impl IntoIterator<Item = f64>) -> Self {
         let mut logs: SmallVec<_> = weights.into_iter().map(f64::ln).collect();
-        let possible = normalise(&mut logs);
-        debug_assert!(possible);
-        Self { logs }
+        let total = filter::normalise(&mut logs);
+        debug_assert!(total.is_finite());
+        Self { logs, weights: None }
+    }
+
+    /// With each of the model's samples counting alike. `of` gives one's belief, as `from_weights` does.
+    pub(crate) fn by_sample(model: &Model, of: impl Fn(&Model) -> Self) -> Self {
+        let Some(samples) = &model.samples else { return of(model) };
+        Self {
+            logs: samples.each.iter().flat_map(|sample| of(sample).logs).collect(),
+            weights: Some(Box::new(Weights::equal(samples.each.len(), samples.reweigh))),
+        }
+    }
+
+    /// The same under each of the model's samples.
+    pub(crate) fn shared(model: &Model, weights: &[f64]) -> Self {
+        Self::by_sample(model, |_| Self::from_weights(weights.iter().copied()))
     }
 
     pub(crate) fn certain(model: &Model, state: usize) -> Self {
-        Self::from_weights((0..model.size()).map(|other| f64::from(other == state)))
+        let only: Scratch = (0..model.size()).map(|other| f64::from(other == state)).collect();
+        Self::shared(model, &only)
+    }
+
+    /// Whether its samples count by how well they explain what is seen, from now on.
+    pub(crate) fn reweigh(&mut self, by_evidence: bool) {
+        self.weights.iter_mut().for_each(|weights| weights.follow(by_evidence));
+    }
+
+    /// A belief of the same kind as this, whose `joint` is given.
+    pub(crate) fn holding(&self, joint: &[f64]) -> Self {
+        let mut held = Self::from_weights(joint.iter().copied());
+        if let Some(weights) = &self.weights {
+            let parts = held.logs.chunks_mut(self.states()).zip(self.logs.chunks(self.states()));
+            let weigh = |(part, own): (&mut [f64], &[f64])| {
+                let weight = filter::normalise(part);
+                if !weight.is_finite() {
+                    part.copy_from_slice(own);
+                }
+                weight
+            };
+            held.weights = Some(Box::new(weights.with_logs(parts.map(weigh).collect())));
+        }
+        held
+    }
+
+    /// Takes one step under each sample. What any of them can account for, the model can.
+    #[inline]
+    fn each(&mut self, model: &Model, mut step: impl FnMut(&mut Filter<'_>) -> Fit) -> Fit {
+        let Some(weights) = &mut self.weights else {
+            return step(&mut Filter { model, sample: 0, logs: &mut self.logs, evidence: 0.0 });
+        };
+        let (mut best, parts) = (Fit::Impossible, self.logs.chunks_mut(model.size()));
+        let stepped = |(sample, (model, logs)): (usize, (&Model, &mut [f64]))| {
+            let mut filter = Filter { model, sample, logs, evidence: 0.0 };
+            best = best.min(step(&mut filter));
+            filter.evidence
+        };
+        weights.take_in(&model.versions().zip(parts).enumerate().map(stepped).collect::<Vec<_>>());
+        best
+    }
+
+    fn change(&mut self, model: &Model, change: impl Fn(&mut Filter<'_>)) {
+        self.each(model, |filter| {
+            change(filter);
+            Fit::Ordinary
+        });
     }
 
     /// Equal odds for the hidden states, at this belief's count of repairs.
     pub(crate) fn equal_odds(&self, model: &Model) -> Self {
-        let repairs = self.repairs(model);
-        Self::from_weights((0..model.size()).map(|state| {
-            f64::from(!model.announced[state] && state / model.states.len() == repairs)
-        }))
+        let mut even = self.clone();
+        even.change(model, |filter| filter.even_out());
+        even
     }
 
-    /// Certain of a named state, at this belief's count of repairs.
-    pub(crate) fn knowing(&self, model: &Model, named: usize) -> Self {
-        Self::certain(model, self.repairs(model) * model.states.len() + named)
-    }
-
-    fn repairs(&self, model: &Model) -> usize {
-        self.logs.iter().position(|log| log.is_finite()).unwrap_or(0) / model.states.len()
+    /// Becomes certain of a named state, at this belief's count of repairs. `action` was under way.
+    pub(crate) fn know(&mut self, model: &Model, named: usize, action: usize) {
+        let state = |filter: &Filter<'_>| filter.repairs() * model.states.len() + named;
+        self.change(model, |filter| filter.know(state(filter), action));
     }
 
     /// The same wear, with another count of repairs.
     pub(crate) fn recount(&mut self, model: &Model, repairs: usize) {
-        let (size, before) = (model.size(), self.repairs(model) * model.states.len());
-        self.logs.rotate_right((size + repairs * model.states.len() - before) % size);
+        let (size, names) = (model.size(), model.states.len());
+        self.change(model, |filter| {
+            let before = filter.repairs() * names;
+            filter.logs.rotate_right((size + repairs * names - before) % size);
+        });
     }
 
+    /// By state, over all samples.
     pub(crate) fn probabilities(&self) -> Scratch {
-        self.logs.iter().map(|log| log.exp()).collect()
+        if self.weights.is_none() {
+            return self.joint();
+        }
+        summed(&self.joint(), self.states())
+    }
+
+    /// By sample and state.
+    pub(crate) fn joint(&self) -> Scratch {
+        let Some(weights) = &self.weights else {
+            return self.logs.iter().map(|log| log.exp()).collect();
+        };
+        let mut joint = Scratch::with_capacity(self.logs.len());
+        for (logs, weight) in self.logs.chunks(self.states()).zip(weights.logs()) {
+            joint.extend(logs.iter().map(|log| (log + weight).exp()));
+        }
+        joint
     }
 
     pub(crate) fn states(&self) -> usize {
-        self.logs.len()
+        self.logs.len() / self.samples().max(1)
+    }
+
+    /// 0 for a belief under a model's own numbers.
+    pub(crate) fn samples(&self) -> usize {
+        self.weights.as_ref().map_or(0, |weights| weights.logs().len())
     }
 
     /// The announced state that the asset is known to be in, if it is in one.
@@ -101,55 +188,12 @@ impl Belief {
     /// If that leaves nothing, the belief stays as it was and the answer is `RuledOut`.
     /// `Impossible` says that the measured duration fitted no state and only the transition was applied.
     pub(crate) fn advance(&mut self, model: &Model, action: usize, elapsed: Elapsed) -> Fit {
-        let acting = &model.actions[action];
-        let mut arrivals = acting.arrivals();
-        let time = match elapsed {
-            Elapsed::Whole => None,
-            Elapsed::Share(share) => Some(share * acting.mean_duration[0]),
-            Elapsed::Took(time) => Some(time),
-        };
-        if let Some((flow, time)) = acting.flow.as_ref().zip(time) {
-            self.wear(model, time);
-            let Some(once) = &flow.once_arrivals else { return Fit::Ordinary };
-            arrivals = once;
-        }
-        let mut next = match elapsed {
-            Elapsed::Took(time) if acting.durations.is_evidence() => {
-                let fits = acting.durations.log_likelihoods(time);
-                let mut next: Scratch = (acting.arrivals().rows().enumerate())
-                    .map(|(to, row)| {
-                        log_sum(row.iter().map(|&(from, p)| {
-                            self.logs[from] + p.ln() + fits[acting.durations.index(from, to)]
-                        }))
-                    })
-                    .collect();
-                if self.adopt(model, &mut next) {
-                    return Fit::Ordinary;
-                }
-                let fit = self.advance(model, action, Elapsed::Whole);
-                return if fit == Fit::Ordinary { Fit::Impossible } else { fit };
-            }
-            _ => carry(&self.logs, arrivals),
-        };
-        if let Elapsed::Share(share) = elapsed {
-            for (moved, stayed) in next.iter_mut().zip(&self.logs) {
-                *moved = log_sum([*moved + share.ln(), stayed + (-share).ln_1p()].into_iter());
-            }
-        }
-        if self.adopt(model, &mut next) { Fit::Ordinary } else { Fit::RuledOut }
+        self.each(model, |filter| filter.advance(action, elapsed))
     }
 
     /// Lets `time` units pass at the model's rates, if it has any, with nothing announced.
     pub(crate) fn wear(&mut self, model: &Model, time: f64) {
-        let Some(flow) = model.flow() else { return };
-        for level in flow.levels(time) {
-            // Where no asset could last so long, go as far as the model allows.
-            for level in (0..=level).rev() {
-                if self.adopt(model, &mut carry(&self.logs, flow.arrivals(level))) {
-                    break;
-                }
-            }
-        }
+        self.change(model, |filter| filter.wear(time));
     }
 
     /// Weighs one observation that follows `action`, with a value or `None` for each of the model's channels.
@@ -167,73 +211,19 @@ impl Belief {
         action: usize,
         values: &[Option<f64>],
     ) -> Fit {
-        let fits = model.log_likelihoods_for(own, action, values);
-        let best = largest(&fits);
-        if best == f64::NEG_INFINITY {
-            return Fit::Impossible;
-        }
-        let mut next: Scratch = smallvec![f64::NEG_INFINITY; self.logs.len()];
-        for (&state, fit) in model.hidden.iter().zip(&fits) {
-            next[state] = self.logs[state] + (fit - best);
-        }
-        if self.adopt(model, &mut next) {
-            return Fit::Ordinary;
-        }
-        let even = self.equal_odds(model);
-        model
-            .hidden
-            .iter()
-            .zip(&fits)
-            .for_each(|(&state, &fit)| next[state] = even.logs[state] + fit);
-        self.adopt(model, &mut next);
-        Fit::RuledOut
-    }
-
-    /// Takes `logs` without the announced states as the belief, unless nothing is left of them.
-    fn adopt(&mut self, model: &Model, logs: &mut [f64]) -> bool {
-        for (log, _) in logs.iter_mut().zip(&model.announced).filter(|(_, announced)| **announced) {
-            *log = f64::NEG_INFINITY;
-        }
-        let possible = normalise(logs);
-        if possible {
-            self.logs.copy_from_slice(logs);
-        }
-        possible
+        self.each(model, |filter| filter.weigh(own, action, values))
     }
 }
 
-/// The logarithm of `exp(logs) × transition`, given the transition's transpose. No entry of `logs` may exceed 0.
-fn carry(logs: &[f64], arrivals: &Matrix) -> Scratch {
-    let linear: Scratch = logs.iter().map(|log| log.exp()).collect();
-    let arriving = |to: usize| match arrivals.row_dot(to, &linear) {
-        sum if sum > SAFE_SUM => sum.ln(),
-        _ => log_sum(arrivals.row(to).iter().map(|&(from, p)| logs[from] + p.ln())),
-    };
-    (0..logs.len()).map(arriving).collect()
-}
-
-fn largest(logs: &[f64]) -> f64 {
-    logs.iter().copied().fold(f64::NEG_INFINITY, f64::max)
-}
-
-fn log_sum(logs: impl Iterator<Item = f64> + Clone) -> f64 {
-    let top = logs.clone().fold(f64::NEG_INFINITY, f64::max);
-    if top == f64::NEG_INFINITY {
-        top
-    } else {
-        top + logs.map(|log| (log - top).exp()).sum::<f64>().ln()
+/// The probability of each of so many states, from a belief that may be joint. What is certain comes out as exactly 1.
+pub(crate) fn summed(joint: &[f64], states: usize) -> Scratch {
+    let mut sums = Scratch::from_slice(&joint[..states]);
+    if joint.len() > states {
+        for part in joint.chunks(states).skip(1) {
+            sums.iter_mut().zip(part).for_each(|(sum, p)| *sum += p);
+        }
+        let total: f64 = sums.iter().sum();
+        sums.iter_mut().for_each(|sum| *sum /= total);
     }
-}
-
-/// Scales to sum to 1; false if there is nothing to scale.
-fn normalise(logs: &mut [f64]) -> bool {
-    let top = largest(logs);
-    if top == f64::NEG_INFINITY {
-        return false;
-    }
-    // In two steps, because a huge `top` would swallow the small logarithm of the sum.
-    logs.iter_mut().for_each(|log| *log -= top);
-    let log_total = logs.iter().map(|log| log.exp()).sum::<f64>().ln();
-    logs.iter_mut().for_each(|log| *log -= log_total);
-    true
+    sums
 }

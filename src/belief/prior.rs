@@ -7,17 +7,21 @@ use crate::model::Model;
 impl Belief {
     /// The model's `start`. Announced states are ruled out, since none has been announced.
     pub(crate) fn new_asset(model: &Model) -> Self {
-        Self::from_weights(
-            model
-                .start
-                .iter()
-                .zip(&model.announced)
-                .map(|(&p, &announced)| if announced { 0.0 } else { p }),
-        )
+        Self::by_sample(model, |version| Self::unannounced(version, &version.start))
+    }
+
+    /// As `from_weights`, with the announced states ruled out.
+    pub(crate) fn unannounced(model: &Model, weights: &[f64]) -> Self {
+        let hidden = |(&p, &announced): (&f64, &bool)| if announced { 0.0 } else { p };
+        Self::from_weights(weights.iter().zip(&model.announced).map(hidden))
     }
 
     /// An asset met at a random moment of its life: each state in proportion to the time that a life spends in it.
     pub(crate) fn in_service(model: &Model) -> Self {
+        Self::by_sample(model, Self::over_a_life)
+    }
+
+    fn over_a_life(model: &Model) -> Self {
         // Keeps the system solvable where a life can cycle for ever.
         const SURVIVAL: f64 = 1.0 - 1e-11;
         let (idle, states) = (&model.actions[model.idle], model.size());

@@ -2,14 +2,15 @@
 
 use std::sync::OnceLock;
 
-use super::{Belief, Elapsed, Fit, Scratch, carry, largest};
-use crate::model::{Matrix, Model};
+use super::filter::{Filter, carry, largest};
+use super::{Belief, Elapsed, Fit};
+use crate::model::{Matrix, Model, Scratch};
 
 /// Powers of one model's idle transition, each computed when it is first needed.
 #[derive(Debug)]
 pub(crate) struct Silence {
-    /// Entry `k` spans 2^k epochs.
-    leaps: [OnceLock<Leap>; 64],
+    /// Entry `k` spans 2^k epochs, and has a leap for each sample.
+    leaps: [OnceLock<Vec<Leap>>; 64],
 }
 
 /// A power of the transition between hidden states. Each row is scaled up, or its chance of survival would underflow.
@@ -57,30 +58,30 @@ impl Silence {
             (0..64)
                 .rev()
                 .filter(|power| epochs >> power & 1 == 1)
-                .for_each(|power| self.leap(model, belief, power));
+                .for_each(|power| belief.change(model, |filter| self.leap(model, filter, power)));
         }
     }
 
-    fn leap(&self, model: &Model, belief: &mut Belief, power: usize) {
-        let mut next = self.power(model, power).apply(&belief.logs);
+    fn leap(&self, model: &Model, filter: &mut Filter<'_>, power: usize) {
+        let mut leap = |power: usize| {
+            filter.adopt(&mut self.power(model, power)[filter.sample].apply(filter.logs))
+        };
         // The model has every path end in an announcement before then: go as far as it allows.
-        if !belief.adopt(model, &mut next) {
-            for smaller in (0..power).rev() {
-                let mut next = self.power(model, smaller).apply(&belief.logs);
-                belief.adopt(model, &mut next);
-            }
+        if !leap(power) {
+            (0..power).rev().for_each(|smaller| _ = leap(smaller));
         }
     }
 
-    fn power(&self, model: &Model, power: usize) -> &Leap {
+    fn power(&self, model: &Model, power: usize) -> &[Leap] {
+        let one_epoch = |model: &Model| Leap {
+            arrivals: model.actions[model.idle]
+                .arrivals()
+                .map(|to, _, p| if model.announced[to] { 0.0 } else { p }),
+            log_scales: vec![0.0; model.size()],
+        };
         self.leaps[power].get_or_init(|| match power {
-            0 => Leap {
-                arrivals: model.actions[model.idle]
-                    .arrivals()
-                    .map(|to, _, p| if model.announced[to] { 0.0 } else { p }),
-                log_scales: vec![0.0; model.size()],
-            },
-            _ => self.power(model, power - 1).squared(),
+            0 => model.versions().map(one_epoch).collect(),
+            _ => self.power(model, power - 1).iter().map(Leap::squared).collect(),
         })
     }
 }

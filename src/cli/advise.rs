@@ -5,7 +5,8 @@ use std::io::Write;
 use anyhow::{Result, ensure};
 
 use super::{BeliefArgs, PolicyArgs, figure, write_json};
-use crate::policy::Outlook;
+use crate::policy::{Advice, Outlook, in_order};
+use crate::words::percent;
 
 #[derive(clap::Args)]
 pub(super) struct Advise {
@@ -19,6 +20,14 @@ pub(super) struct Advise {
     /// Print JSON
     #[arg(long)]
     json: bool,
+}
+
+#[derive(serde::Serialize)]
+struct Supported<'a> {
+    #[serde(flatten)]
+    advice: Advice<'a>,
+    #[serde(skip_serializing_if = "Vec::is_empty", serialize_with = "in_order")]
+    support: Vec<(&'a str, f64)>,
 }
 
 impl Advise {
@@ -36,8 +45,9 @@ impl Advise {
             );
         }
         let mut advice = policy.advice(&belief, self.time_left);
+        let support = policy.support(&belief, self.time_left);
         if self.json {
-            return Ok(write_json(out, &advice)?);
+            return Ok(write_json(out, &Supported { advice, support })?);
         }
         advice.action_values.sort_by(|a, b| b.1.total_cmp(&a.1));
         let width = advice
@@ -60,6 +70,11 @@ impl Advise {
                 figure(*value, size),
                 figure(advice.value - value, size)
             )?;
+        }
+        if !support.is_empty() {
+            let shares: Vec<_> =
+                support.iter().map(|(name, share)| format!("{name} {}", percent(*share))).collect();
+            writeln!(out, "\nThe model's samples favour: {}.", shares.join(", "))?;
         }
         let measure = if matches!(policy.outlook, Outlook::Average { .. }) {
             ", relative to a new asset"

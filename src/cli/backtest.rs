@@ -16,7 +16,7 @@ use crate::report::BacktestWords;
 #[derive(clap::Args)]
 pub(super) struct Backtest {
     /// Test this model, which must not have been fitted to these lives. Without it, one is fitted for each fold
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["states", "covariance", "plain", "epoch", "time_unit"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["states", "covariance", "plain", "bayes", "epoch", "time_unit"])]
     model: Option<PathBuf>,
     /// How many parts the lives are dealt into, each held out in turn
     #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u16).range(2..=1000))]

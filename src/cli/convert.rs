@@ -39,6 +39,7 @@ impl Convert {
         if let Some(path) = &self.policy {
             Policy::load(path, model)?.save(&self.output)?;
         } else {
+            super::inputs::warn_of_samples(&model);
             let options =
                 SolveOptions { resolution: self.resolution.into(), ..SolveOptions::default() };
             let text = plain_pomdp(&model, &options).map_err(Error::msg)?.to_string();

@@ -7,16 +7,17 @@ use std::time::Instant;
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use tracing::warn;
 
+use super::bayes::{self, BayesArgs};
 use super::history::HistoryArgs;
 use super::progress::Bar;
 use super::solve::positive;
 use super::write_table;
 use super::{ThreadArgs, check_output, write_json};
 use crate::file::write_atomically;
-use crate::ingest::Log;
+use crate::ingest::{History, Log};
 use crate::learn::{
-    Candidate, Costs, Covariance, DEFAULT_COUNT, EpochChoice, FitOptions, Learned, Prepared,
-    Variety,
+    Candidate, Costs, Covariance, DEFAULT_COUNT, EpochChoice, FitOptions, Learned, Posterior,
+    Prepared, Template, Variety,
 };
 use crate::model::check_name;
 use crate::monitor::FirstSeen;
@@ -28,9 +29,14 @@ pub(super) struct Fit {
     /// Where to write the model
     #[arg(long, short, value_name = "MODEL")]
     output: PathBuf,
-    /// List every candidate that was tried
+    /// List every candidate that was tried, or with --bayes every number that was learned
     #[arg(long)]
     candidates: bool,
+    /// With --bayes: take the states, actions, costs and kinds of sensor from this model, and learn its numbers
+    #[arg(long, value_name = "MODEL", requires = "bayes", conflicts_with_all = [
+        "preventive_cost", "failure_cost", "action_cost", "time_unit", "epoch", "states", "covariance", "heavy_tails",
+    ])]
+    like: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -45,10 +51,10 @@ pub(super) struct LearningArgs {
     pub(super) history: PathBuf,
     /// What it costs to replace an asset before it fails
     #[arg(long, value_name = "COST", value_parser = positive)]
-    preventive_cost: f64,
+    preventive_cost: Option<f64>,
     /// What it costs in all when one fails, its replacement included
     #[arg(long, value_name = "COST", value_parser = positive)]
-    failure_cost: f64,
+    failure_cost: Option<f64>,
     /// What other work that the history logs costs, such as lubricate=5. Give it once for each
     #[arg(long, value_name = "ACTION=COST", value_parser = action_cost)]
     action_cost: Vec<(String, f64)>,
@@ -56,6 +62,8 @@ pub(super) struct LearningArgs {
     pub(super) threads: ThreadArgs,
     #[command(flatten)]
     shape: ShapeArgs,
+    #[command(flatten)]
+    bayes: BayesArgs,
     #[command(flatten)]
     file: Box<HistoryArgs>,
 }
@@ -109,7 +117,10 @@ fn epoch(text: &str) -> Result<EpochChoice, String> {
 
 impl LearningArgs {
     pub(super) fn options(&self) -> Result<FitOptions> {
-        let costs = Costs { preventive: self.preventive_cost, failure: self.failure_cost };
+        let (preventive, failure) = self.preventive_cost.zip(self.failure_cost).context(
+            "give --preventive-cost and --failure-cost: what a replacement costs before a failure, and in all after one",
+        )?;
+        let costs = Costs { preventive, failure };
         ensure!(
             costs.failure > costs.preventive,
             "--failure-cost must be above --preventive-cost, or running to failure is best; count the replacement in it"
@@ -136,6 +147,7 @@ impl LearningArgs {
             plain,
             restarts: restarts.into(),
             iterations: iterations.map(usize::from),
+            bayes: self.bayes.options(),
             seed,
         })
     }
@@ -160,30 +172,81 @@ impl LearningArgs {
 impl Fit {
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         let (learning, started) = (&self.learning, Instant::now());
-        let options = learning.options()?;
-        check_output(&self.output, &[&learning.history])?;
-        let history = Prepared::new(&learning.log(options.time_unit)?, &options)
-            .map_err(|message| learning.fault(message))?;
-        let stem = self.output.file_stem().unwrap_or_default().to_string_lossy();
-        let name = if check_name(&stem).is_ok() { &stem } else { "model" };
-        let fit = || {
-            let bar = Bar::new("fitting");
-            history.fit(name, &options, &|done| bar.set(done))
-        };
-        let learned = learning.threads.install(fit)?.map_err(|message| learning.fault(message))?;
-        write_atomically(&self.output, learned.text.as_bytes())
-            .with_context(|| format!("cannot write {}", self.output.display()))?;
-        learning.warn(&learned.warnings);
-        if self.json {
-            return Ok(write_json(out, &learned)?);
+        check_output(
+            &self.output,
+            &[&learning.history].into_iter().chain(&self.like).collect::<Vec<_>>(),
+        )?;
+        if let Some(posterior) = self.sample()? {
+            self.save(&posterior.text, &posterior.warnings)?;
+            if self.json {
+                return Ok(write_json(out, &posterior)?);
+            }
+            bayes::explain(&posterior, self.candidates, out)?;
+        } else {
+            let (history, options) = self.history()?;
+            let learned =
+                self.working("fitting", |report| history.fit(&self.name(), &options, report))?;
+            self.save(&learned.text, &learned.warnings)?;
+            if self.json {
+                return Ok(write_json(out, &learned)?);
+            }
+            self.explain(&learned, out)?;
         }
-        self.explain(&learned, out)?;
         Ok(writeln!(
             out,
-            "\nWrote {} in {:.1} s. `wearwatch backtest` compares it with simple rules.",
+            "\nWrote {} in {:.1} s. `wearwatch {}` compares it with simple rules.",
             self.output.display(),
-            started.elapsed().as_secs_f64()
+            started.elapsed().as_secs_f64(),
+            if self.like.is_some() { "simulate" } else { "backtest" }
         )?)
+    }
+
+    fn name(&self) -> String {
+        let stem = self.output.file_stem().unwrap_or_default().to_string_lossy();
+        (if check_name(&stem).is_ok() { &stem } else { "model" }).to_owned()
+    }
+
+    fn history(&self) -> Result<(Prepared, FitOptions)> {
+        let options = self.learning.options()?;
+        let history = Prepared::new(&self.learning.log(options.time_unit)?, &options);
+        Ok((history.map_err(|message| self.learning.fault(message))?, options))
+    }
+
+    /// Runs `work` on the threads asked for, under a progress bar.
+    fn working<T: Send>(
+        &self,
+        doing: &'static str,
+        work: impl FnOnce(&(dyn Fn(f64) + Sync)) -> Result<T, String> + Send,
+    ) -> Result<T> {
+        let bar = Bar::new(doing);
+        let done = self.learning.threads.install(|| work(&|done| bar.set(done)))?;
+        done.map_err(|message| self.learning.fault(message))
+    }
+
+    /// `None` without `--bayes`.
+    fn sample(&self) -> Result<Option<Posterior>> {
+        let learning = &self.learning;
+        let Some(bayes) = learning.bayes.options() else { return Ok(None) };
+        let Some(path) = &self.like else {
+            let (history, options) = self.history()?;
+            return self
+                .working("sampling", |report| {
+                    history.sample(&self.name(), (&options, &bayes), report)
+                })
+                .map(Some);
+        };
+        let template = Template::load(path)?;
+        let history = History::load(&learning.history, &template.model, &learning.file.options())?;
+        learning.warn(&history.warnings);
+        let options = (&bayes, learning.shape.seed, learning.shape.first_seen);
+        self.working("sampling", |report| template.fit(&history, options, report)).map(Some)
+    }
+
+    fn save(&self, text: &str, warnings: &[String]) -> Result<()> {
+        write_atomically(&self.output, text.as_bytes())
+            .with_context(|| format!("cannot write {}", self.output.display()))?;
+        self.learning.warn(warnings);
+        Ok(())
     }
 
     fn explain(&self, learned: &Learned, out: &mut impl Write) -> Result<()> {

@@ -106,6 +106,7 @@ impl Forecast {
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         let model = self.source.model()?;
         let units = Units::of(&model);
+        super::inputs::warn_of_samples(&model);
         let Some(parameter) = &self.sweep else {
             let forecast = self.answer(model)?;
             return Ok(if self.json {
@@ -151,7 +152,7 @@ impl Forecast {
         );
         if let Some(name) = &self.always {
             return Ok(forecast::forecast(
-                Conduct::Always(&model, constant_action(&model, name)?),
+                Conduct::Always(model.plain(), constant_action(&model, name)?),
                 &question,
             )?);
         }
@@ -162,8 +163,10 @@ impl Forecast {
             grid: self.grid.into(),
             resolution: self.resolution.into(),
         };
-        let forecast =
-            forecast::forecast(Conduct::Policy(&self.source.policy(model)?, precision), &question)?;
+        let forecast = forecast::forecast(
+            Conduct::Policy(&self.source.plain_policy(&model)?, precision),
+            &question,
+        )?;
         if self.method == Method::Beliefs
             && forecast.chain.difference.is_none_or(|change| change >= self.tolerance)
         {

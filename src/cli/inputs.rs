@@ -61,6 +61,14 @@ impl PolicyArgs {
         Ok((Some(policy), objective))
     }
 
+    /// The policy for the model's own numbers, whatever samples it has.
+    pub(super) fn plain_policy(&self, model: &Arc<Model>) -> Result<Policy> {
+        match &self.policy {
+            Some(_) => Ok(self.policy(Arc::clone(model))?.of_the_mean()),
+            None => self.policy(Arc::clone(model.plain())),
+        }
+    }
+
     /// Call it last: solving takes seconds, and other input may be at fault.
     pub(super) fn policy(&self, model: Arc<Model>) -> Result<Policy> {
         if let Some(path) = &self.policy {
@@ -151,6 +159,15 @@ pub(super) fn check_output(output: &Path, inputs: &[&PathBuf]) -> Result<()> {
         output.display()
     );
     Ok(())
+}
+
+/// For a command that cannot follow a belief for each sample.
+pub(super) fn warn_of_samples(model: &Model) {
+    if model.samples.is_some() {
+        tracing::warn!(
+            "this uses the model's own numbers and leaves out its samples; `simulate` and `replay` include them"
+        );
+    }
 }
 
 /// The action that `--always` names.

@@ -3,6 +3,7 @@
 mod advise;
 mod assets;
 mod backtest;
+mod bayes;
 mod check;
 mod convert;
 mod daemon_args;
@@ -24,6 +25,7 @@ mod report;
 mod run;
 mod simulate;
 mod solve;
+mod thin;
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
@@ -58,6 +60,8 @@ enum Command {
     Fit(fit::Fit),
     /// Compare a learned model with simple rules, on lives that it has not seen
     Backtest(backtest::Backtest),
+    /// Keep fewer of a model's samples, for a small gateway
+    Thin(thin::Thin),
     /// List a daemon's assets, most urgent first
     Assets(assets::Assets),
     /// List what has been recorded for an asset
@@ -116,6 +120,7 @@ pub fn main() -> ExitCode {
         Command::Check(check) => check.run(out),
         Command::Fit(fit) => fit.run(out),
         Command::Backtest(backtest) => backtest.run(out),
+        Command::Thin(thin) => thin.run(out),
         Command::Assets(assets) => assets.run(out),
         Command::Events(events) => events.run(out),
         Command::Record(record) => record.run(out),

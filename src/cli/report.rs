@@ -2,7 +2,6 @@
 
 use std::io::Write;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 
@@ -51,8 +50,10 @@ impl Report {
         super::check_output(&self.output, &self.backtest.iter().collect::<Vec<_>>())?;
         let backtest = self.backtest.as_deref().map(Backtest::load).transpose()?;
         let (given, objective) = self.source.given_policy(&model)?;
-        let trial = self.trial.trial(&model, objective, start)?;
-        let policy = given.map_or_else(|| self.source.policy(Arc::clone(&model)), Ok)?;
+        super::inputs::warn_of_samples(&model);
+        let trial = self.trial.trial(model.plain(), objective, start)?;
+        let given = given.map(|policy| policy.of_the_mean());
+        let policy = given.map_or_else(|| self.source.plain_policy(&model), Ok)?;
         let study = Study::new(&policy, &trial, self.within)?;
 
         let mut files = vec![(&self.output, study.page(backtest.as_ref()))];

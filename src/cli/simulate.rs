@@ -11,7 +11,7 @@ use super::inputs::constant_action;
 use super::solve::positive;
 use super::write_table;
 use super::{BeliefArgs, PolicyArgs, write_json};
-use crate::evaluate::{HistoryWriter, Strategy, Trial};
+use crate::evaluate::{Comparison, HistoryWriter, Strategy, Trial};
 use crate::file::fill_atomically;
 use crate::model::{Model, Objective};
 use crate::report::words::{Units, estimate};
@@ -26,6 +26,9 @@ pub(super) struct Simulate {
     /// Take this action at every decision, in place of a policy
     #[arg(long, value_name = "ACTION", conflicts_with = "policy")]
     always: Option<String>,
+    /// Take this share of the decisions at random, so that a history shows every action in every state
+    #[arg(long, value_name = "SHARE", default_value_t = 0.0, value_parser = share)]
+    explore: f64,
     #[command(flatten)]
     trial: TrialArgs,
     /// Write the policy's runs as a history file, each as one asset
@@ -49,6 +52,10 @@ pub(super) struct TrialArgs {
     seed: u64,
 }
 
+fn share(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("it must be from 0 to 1")
+}
+
 impl TrialArgs {
     pub(super) fn trial(
         &self,
@@ -67,7 +74,8 @@ impl Simulate {
         let start = self.belief.belief(&model)?;
         let always = self.always.as_ref().map(|name| constant_action(&model, name)).transpose()?;
         let (given, objective) = self.source.given_policy(&model)?;
-        let trial = self.trial.trial(&model, objective, start)?;
+        let mut trial = self.trial.trial(&model, objective, start)?;
+        trial.explore = self.explore;
         let mut history = None;
         if let Some(path) = &self.history {
             self.source.check_output(path)?;
@@ -84,7 +92,7 @@ impl Simulate {
             fill_atomically(path, |file| writer.write(strategy, file))
                 .with_context(|| format!("cannot write {}", path.display()))?;
         }
-        let outcomes = trial.compare(strategy);
+        let Comparison { outcomes, qmdp_bound } = trial.compare(strategy);
         if self.json {
             let kind = match objective {
                 Objective::Discounted { .. } => "discounted",
@@ -92,7 +100,7 @@ impl Simulate {
                 Objective::Average => "average",
             };
             let Trial { runs, length, seed, .. } = trial;
-            let all = json!({"objective": kind, "runs": runs, "length": length, "seed": seed, "strategies": outcomes});
+            let all = json!({"objective": kind, "runs": runs, "length": length, "seed": seed, "strategies": outcomes, "qmdp_bound": qmdp_bound});
             return Ok(write_json(out, &all)?);
         }
 
@@ -107,6 +115,7 @@ impl Simulate {
         let headings = [
             "",
             &units.cost_measure(objective),
+            "95% of runs",
             "more than the first",
             "failures per run",
             "actions per run",
@@ -116,6 +125,7 @@ impl Simulate {
             rows.push(vec![
                 units.strategy(outcome),
                 estimate(outcome.cost, 1.0),
+                outcome.cost_interval.map(number).join(" to "),
                 if index == 0 { String::new() } else { estimate(outcome.extra_cost, 1.0) },
                 estimate(outcome.failures_per_time, trial.length),
                 number(outcome.interventions_per_time.mean * trial.length),
@@ -126,6 +136,13 @@ impl Simulate {
             out,
             "\n± is one standard error. Earnings are negative costs. Idle epochs are not counted as actions."
         )?;
+        if let Some(bound) = qmdp_bound {
+            writeln!(
+                out,
+                "The QMDP bound is {}: no policy can cost less on average.",
+                number(bound)
+            )?;
+        }
         if outcomes.iter().all(|outcome| outcome.name != "fixed_age") {
             writeln!(out, "No action undoes wear, so there is no rule by failure or by age.")?;
         }

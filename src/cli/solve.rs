@@ -115,6 +115,7 @@ impl Solve {
             seed: self.seed,
             resolution: self.resolution.into(),
             beliefs: self.beliefs(&model)?,
+            share_of_work: None,
         };
 
         let started = Instant::now();
@@ -142,6 +143,19 @@ impl Solve {
             Outlook::Average { .. } => "per time unit".to_owned(),
             Outlook::Finite { .. } => "from `start` to the horizon".to_owned(),
         };
+        if let count @ 1.. = policy.samples.len() {
+            let by = if method == "search" {
+                "point-based vectors".to_owned()
+            } else {
+                method.to_uppercase()
+            };
+            let (best, verb) =
+                (figure(upper.abs(), upper), if upper > 0.0 { "earns more" } else { "costs less" });
+            return Ok(writeln!(
+                out,
+                "Each of its {count} samples has {by}. No policy {verb} than {best} {measure}; `simulate` measures this one."
+            )?);
+        }
         let whose =
             if stop == Stop::Rule { "The best policy (not this rule)" } else { "This policy" };
         let (own, best) = (figure(lower.abs(), lower), figure(upper.abs(), lower));

@@ -1,15 +1,13 @@
-//! Monte Carlo estimates for a strategy, side by side with the simple rules.
+//! Monte Carlo estimates for a strategy.
 
 use std::sync::Arc;
 
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::rules::Renewal;
-use super::run::{Decision, Run, Strategy};
+use super::run::{Decision, Run, Strategy, Tally};
 use crate::forecast::LifeTable;
 use crate::model::{Model, Objective};
-use crate::solve::{Method, SolveOptions, solve};
 
 /// Over all the runs of one strategy.
 const MOST_EPOCHS: f64 = 2e9;
@@ -19,8 +17,8 @@ const LIVES: f64 = 100.0;
 const MOST_DEFAULT_EPOCHS: f64 = 200_000.0;
 /// The default number of runs takes about this many epochs of a small model.
 const DEFAULT_EPOCHS: f64 = 2e6;
-/// Each age that is tried is this much above the one before, until the best is looked at more closely.
-const AGE_RATIO: f64 = 1.4;
+/// The share of the runs that an interval holds.
+const HELD: f64 = 0.95;
 
 /// A mean over runs, and its standard error.
 #[derive(Debug, Clone, Copy, Serialize)]
@@ -44,8 +42,18 @@ pub(crate) struct Outcome {
     pub(crate) name: &'static str,
     /// The age at which `fixed_age` renews; `None` if no age beats waiting for the failure.
     pub(crate) age: Option<f64>,
+    /// What `fixed_action` repeats.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) action: Option<String>,
+    /// Which one `sample` trusts, from 1, and the percentage of the samples that are less probable.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) sample: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) percentile: Option<usize>,
     /// By the objective: discounted, in total, or per time unit.
     pub(crate) cost: Estimate,
+    /// The narrowest range that holds the cost of 95% of the runs.
+    pub(crate) cost_interval: [f64; 2],
     /// What it costs more than the first strategy, run for run.
     pub(crate) extra_cost: Estimate,
     pub(crate) cost_per_time: Estimate,
@@ -64,18 +72,22 @@ impl Outcome {
             "run_to_failure" => "run to failure",
             "fixed_age" => "best fixed age",
             "qmdp" => "QMDP",
+            "reweighed" => "samples reweighed",
+            "equal_weights" => "samples not reweighed",
+            "posterior_mean" => "posterior mean",
+            "sample" => "one sample",
+            "fixed_action" => "best fixed action",
             _ => "likeliest state (MLS)",
         }
     }
 }
 
-/// The totals of one run.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Tally {
-    pub(super) discounted: f64,
-    cost: f64,
-    failures: f64,
-    interventions: f64,
+fn narrowest(values: impl Iterator<Item = f64>) -> [f64; 2] {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    let ranges = values.windows((HELD * values.len() as f64).ceil() as usize);
+    let ends = ranges.map(|held| [held[0] + 0.0, held[held.len() - 1] + 0.0]);
+    ends.min_by(|a, b| (a[1] - a[0]).total_cmp(&(b[1] - b[0]))).unwrap_or_default()
 }
 
 #[derive(Clone)]
@@ -87,6 +99,10 @@ pub(crate) struct Trial {
     /// Of each run, in time units.
     pub(crate) length: f64,
     pub(crate) seed: u64,
+    /// The share of decisions that are taken at random.
+    pub(crate) explore: f64,
+    /// Whether a run is as long as the objective needs.
+    pub(super) is_whole: bool,
 }
 
 impl Trial {
@@ -98,7 +114,7 @@ impl Trial {
         (runs, length): (Option<usize>, Option<f64>),
         seed: u64,
     ) -> Result<Self, String> {
-        let epoch = model.idle_epoch();
+        let (epoch, is_whole) = (model.idle_epoch(), length.is_none());
         let length = match (objective, length) {
             (Objective::Finite { steps, step, .. }, Some(length))
                 if length > steps as f64 * step * (1.0 + 1e-9) =>
@@ -117,49 +133,21 @@ impl Trial {
             }
         };
         let moves: usize = model.actions[model.idle].transition.rows().map(<[_]>::len).sum();
-        let affordable = DEFAULT_EPOCHS / (1.0 + moves as f64 / 200.0) / (length / epoch);
+        let effort = (1.0 + moves as f64 / 200.0) * (1.0 + model.each_sample().len() as f64 / 5.0);
+        let affordable = DEFAULT_EPOCHS / effort / (length / epoch);
         let runs = runs.unwrap_or_else(|| ((affordable / 10.0) as usize * 10).clamp(30, 10_000));
-        let epochs = runs as f64 * length / epoch;
+        let epochs = (runs * model.versions().count()) as f64 * length / epoch;
         if epochs > MOST_EPOCHS {
             return Err(format!(
                 "that is {epochs:.1e} epochs to simulate, and the limit is {MOST_EPOCHS:e}; lower --runs or --length"
             ));
         }
-        Ok(Self { model, objective, start, runs, length, seed })
-    }
-
-    /// `own` first, and then each rule that the model allows.
-    pub(crate) fn compare(&self, own: Strategy<'_>) -> Vec<Outcome> {
-        let base = self.tallies(own);
-        let name = if matches!(own, Strategy::Always(_)) { "always" } else { "policy" };
-        let mut outcomes = vec![self.outcome(name, &base, &base)];
-        let rival =
-            |name, strategy: Strategy<'_>| self.outcome(name, &self.tallies(strategy), &base);
-        if let Some(renewal) = Renewal::new(&self.model) {
-            let age = self.best_age(&renewal);
-            outcomes.push(rival("run_to_failure", Strategy::Age(&renewal, f64::INFINITY)));
-            let by_age = rival("fixed_age", Strategy::Age(&renewal, age));
-            outcomes.push(Outcome { age: age.is_finite().then_some(age), ..by_age });
-        }
-        for (name, method) in [("qmdp", Method::Qmdp), ("mls", Method::Mls)] {
-            let options =
-                SolveOptions { method, objective: Some(self.objective), ..SolveOptions::default() };
-            outcomes.push(rival(
-                name,
-                Strategy::Policy(&solve(Arc::clone(&self.model), &options).policy),
-            ));
-        }
-        outcomes
+        Ok(Self { model, objective, start, runs, length, seed, explore: 0.0, is_whole })
     }
 
     /// The decisions that begin before the end of a run.
-    pub(super) fn decisions<'a>(
-        &'a self,
-        strategy: Strategy<'a>,
-        number: usize,
-    ) -> impl Iterator<Item = Decision> {
-        Run::new(&self.model, strategy, &self.start, self.seed, number)
-            .take_while(|decision| decision.time < self.length * (1.0 - 1e-9))
+    pub(super) fn decisions<'a>(&'a self, run: Run<'a>) -> impl Iterator<Item = Decision> {
+        run.take_while(|decision| decision.time < self.length * (1.0 - 1e-9))
     }
 
     pub(super) fn tallies(&self, strategy: Strategy<'_>) -> Vec<Tally> {
@@ -178,11 +166,12 @@ impl Trial {
                 interventions: sum.interventions + f64::from(action != model.idle),
             }
         };
-        let run = |number| self.decisions(strategy, number).fold(Tally::default(), add);
+        let run =
+            |number| self.decisions(Run::new(self, strategy, number)).fold(Tally::default(), add);
         (0..self.runs).into_par_iter().map(run).collect()
     }
 
-    fn cost(&self, tally: &Tally) -> f64 {
+    pub(super) fn cost(&self, tally: &Tally) -> f64 {
         if self.objective == Objective::Average {
             tally.cost / self.length
         } else {
@@ -197,6 +186,10 @@ impl Trial {
         Outcome {
             name,
             age: None,
+            action: None,
+            sample: None,
+            percentile: None,
+            cost_interval: narrowest(tallies.iter().map(|tally| self.cost(tally))),
             cost: Estimate::of(tallies.iter().map(|tally| self.cost(tally))),
             extra_cost: Estimate::of(
                 tallies.iter().zip(base).map(|(own, base)| self.cost(own) - self.cost(base)),
@@ -206,35 +199,5 @@ impl Trial {
             interventions_per_time: per_time(|tally| tally.interventions),
             failed: Estimate::of(tallies.iter().map(|tally| f64::from(tally.failures > 0.0))),
         }
-    }
-
-    /// Chosen on other runs than it is judged on, or its luck would flatter it.
-    fn best_age(&self, renewal: &Renewal) -> f64 {
-        let practice = Self { seed: !self.seed, runs: (self.runs / 2).max(30), ..self.clone() };
-        let epoch = self.model.idle_epoch();
-        let best_of = |mut epochs: Vec<f64>| {
-            epochs.dedup();
-            let cost = |epochs: f64| -> f64 {
-                practice
-                    .tallies(Strategy::Age(renewal, epochs * epoch))
-                    .iter()
-                    .map(|tally| self.cost(tally))
-                    .sum()
-            };
-            // Of equals, the last and so the oldest.
-            let costs = epochs.into_iter().rev().map(|epochs| (cost(epochs), epochs));
-            costs.min_by(|a, b| a.0.total_cmp(&b.0)).map_or(f64::INFINITY, |(_, epochs)| epochs)
-        };
-        let life = LifeTable::new(&self.model, 0.0).and_then(|table| table.mean(&self.model.start));
-        let oldest = life.map_or(self.length, |life| self.length.min(4.0 * life)) / epoch;
-        let ladder =
-            (0..).map(|rung| AGE_RATIO.powi(rung).round()).take_while(|&epochs| epochs <= oldest);
-        let rough = best_of(ladder.chain([f64::INFINITY]).collect());
-        epoch
-            * best_of(
-                (-3..=3)
-                    .map(|rung| (rough * AGE_RATIO.powf(f64::from(rung) / 4.0)).round().max(1.0))
-                    .collect(),
-            )
     }
 }

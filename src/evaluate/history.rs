@@ -3,7 +3,7 @@
 use std::io;
 
 use super::Trial;
-use super::run::{Decision, Strategy};
+use super::run::{Decision, Run, Strategy};
 use crate::model::Epoch;
 use crate::time::{Span, Stamp};
 
@@ -67,10 +67,9 @@ impl<'a> HistoryWriter<'a> {
                 )
             };
             let (mut now, mut previous) = (BEGINNING, model.idle);
-            row(now, &[], "age:0")?;
-            for Decision { state, action, took, next, values, .. } in
-                trial.decisions(strategy, number)
-            {
+            let run = Run::new(trial, strategy, number);
+            row(now, &run.first_reading, "age:0")?;
+            for Decision { state, action, took, next, values, .. } in trial.decisions(run) {
                 let acting = &model.actions[action];
                 // A `done` is accepted only for an action that is known to have begun.
                 let resumes = std::mem::replace(&mut previous, action) != action;

@@ -9,7 +9,7 @@ use crate::ingest::{History, HistoryOptions};
 use crate::model::{Model, Objective};
 use crate::monitor::{Monitor, Settings};
 use crate::policy::Policy;
-use crate::testing::{FILTER, INSPECTED, LIMITED, model, rough_policy};
+use crate::testing::{FILTER, INSPECTED, LIMITED, RAILWAY, model, rough_policy};
 
 const PUMP: &str = include_str!("../../config/models/pump.toml");
 const RUNS: usize = 3000;
@@ -55,16 +55,17 @@ fn check(policy: &Policy, always: Option<usize>, [target, rival]: [&str; 2], wit
         Question { belief, target: target.clone(), within: Some(within), before, again: false };
     let exact = forecast(conduct, &question).unwrap();
 
+    let mut seeded = trial(model, 2, Some(1.0));
+    seeded.seed = 3;
     let passage = |number| {
         let mut is_first = true;
-        let hit = Run::new(model, strategy, &model.start, 3, number).find(
-            |&Decision { state, action, .. }| {
+        let hit =
+            Run::new(&seeded, strategy, number).find(|&Decision { state, action, .. }| {
                 is_first &= target.states[state] || !rival.states[state];
                 let is_there = target.states[state] || target.actions[action];
                 is_first &= is_there || !rival.actions[action];
                 is_there
-            },
-        );
+            });
         (hit.unwrap().time, is_first)
     };
     let (times, firsts): (Vec<f64>, Vec<bool>) = (0..RUNS).map(passage).unzip();
@@ -103,8 +104,9 @@ fn check(policy: &Policy, always: Option<usize>, [target, rival]: [&str; 2], wit
     }
 
     let long = trial(model, 24, Some(10_000.0 * model.idle_epoch()));
-    let runs: Vec<Vec<Decision>> =
-        (0..long.runs).map(|number| long.decisions(strategy, number).collect()).collect();
+    let runs: Vec<Vec<Decision>> = (0..long.runs)
+        .map(|number| long.decisions(Run::new(&long, strategy, number)).collect())
+        .collect();
     let per_time = |of: &dyn Fn(&Decision) -> f64| {
         Estimate::of(runs.iter().map(|run| run.iter().map(of).sum::<f64>() / long.length))
     };
@@ -168,7 +170,10 @@ fn durations_that_are_evidence_agree_with_simulation() {
 #[test]
 fn a_written_history_replays_to_the_beliefs_of_its_run() {
     let limited = LIMITED.replace("kind = \"average\"", "kind = \"discounted\"\nfactor = 0.98");
-    for source in [INSPECTED, FILTER, PUMP, TIMED, &limited] {
+    let uncertain = format!(
+        "reweigh = true\n{RAILWAY}[[samples]]\nsensors.fractal.dof = 2\n[[samples]]\nsensors.fractal.scale = 0.02"
+    );
+    for source in [INSPECTED, FILTER, PUMP, TIMED, &limited, &uncertain] {
         let policy = rough_policy(source);
         let model = Arc::clone(&policy.model);
         let trial = trial(&model, 2, Some(400.0 * model.idle_epoch()));
@@ -176,7 +181,7 @@ fn a_written_history_replays_to_the_beliefs_of_its_run() {
         HistoryWriter::new(&trial).unwrap().write(Strategy::Policy(&policy), &mut file).unwrap();
 
         // (time, belief) after each decision that showed something.
-        let mut run = Run::new(&model, Strategy::Policy(&policy), &model.start, trial.seed, 0);
+        let mut run = Run::new(&trial, Strategy::Policy(&policy), 0);
         let mut expected = Vec::new();
         while let Some(step) = run.next().filter(|step| step.time < trial.length - 1e-6) {
             if step.values.iter().any(Option::is_some)
@@ -228,7 +233,7 @@ fn the_best_fixed_age_is_the_last_safe_one() {
          transition = [[1,0,0,0,0], [1,0,0,0,0], [1,0,0,0,0], [1,0,0,0,0], [1,0,0,0,0]]",
     );
     assert_eq!(policy.model.objective, Some(Objective::Average));
-    let outcomes = trial(&policy.model, 2, Some(1200.5)).compare(Strategy::Always(0));
+    let outcomes = trial(&policy.model, 2, Some(1200.5)).compare(Strategy::Always(0)).outcomes;
     assert_eq!((outcomes[1].name, outcomes[2].age), ("run_to_failure", Some(3.0)));
     assert!(
         (outcomes[1].cost.mean - 10.0).abs() < 0.01 && (outcomes[2].cost.mean - 1.0).abs() < 0.01

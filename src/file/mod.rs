@@ -8,7 +8,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 pub(crate) use atomic::{create_folder, fill_atomically, sync_folder, write_atomically};
-pub(crate) use document::{Fault, Node, Table};
+pub(crate) use document::{Fault, Node, Table, toml_key, toml_number, toml_text};
 pub(crate) use text::{is_archive, read_bytes, read_text, text_of};
 
 /// A file that could not be read, understood or written.

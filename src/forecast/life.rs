@@ -7,6 +7,8 @@ use crate::model::{Matrix, Model};
 
 /// The survival curve has every epoch up to twice this, and then this many points for each doubling of time.
 const POINTS_PER_DOUBLING: usize = 512;
+/// Each point holds every sample, and their spread hides a coarser grid.
+const POINTS_PER_DOUBLING_WITH_SAMPLES: usize = 32;
 /// Larger models are stepped through time, since the powers of their transition would be too large to hold.
 const MOST_STATES_TO_SQUARE: usize = 256;
 const MOST_EPOCHS_SQUARED: f64 = 1e12;
@@ -21,7 +23,8 @@ pub(crate) struct RemainingLife {
     pub(crate) p90: Option<f64>,
 }
 
-#[derive(Debug)]
+/// Under a model with samples, "by state" is by sample and state. A belief is then joint, or else held by them all.
+#[derive(Debug, Default)]
 pub(crate) struct LifeTable {
     /// By state: whether failure is certain in the end.
     doomed: Vec<bool>,
@@ -32,12 +35,54 @@ pub(crate) struct LifeTable {
     survival: Vec<(f64, Vec<f64>)>,
 }
 
+/// One sample's survival, as it is followed through time.
+struct Curve {
+    /// Spans the epochs from one point to the next, unless the model is stepped.
+    step: Matrix,
+    /// By state: the probability of not having failed, and of being still at risk.
+    alive: Vec<f64>,
+    undecided: Vec<f64>,
+    shortest_epoch: f64,
+}
+
 impl LifeTable {
     /// Good for questions up to `furthest` time units ahead. `None` if the model names no failure.
     pub(crate) fn new(model: &Model, furthest: f64) -> Option<Self> {
         if !model.failure.contains(&true) {
             return None;
         }
+        let mut table = Self::default();
+        let mut curves: Vec<Curve> = model.versions().map(|version| table.begin(version)).collect();
+        let (squares, needed) =
+            (model.size() <= MOST_STATES_TO_SQUARE, furthest / curves[0].shortest_epoch);
+        let points =
+            if curves.len() > 1 { POINTS_PER_DOUBLING_WITH_SAMPLES } else { POINTS_PER_DOUBLING };
+        let (mut epochs, mut stride) = (0.0, 1.0);
+        loop {
+            let alive: Vec<f64> = curves.iter().flat_map(|curve| &curve.alive).copied().collect();
+            let goes_on = (alive.iter().any(|&p| p > 0.1) || epochs < needed)
+                && curves.iter().flat_map(|curve| &curve.undecided).any(|&p| p > 1e-12)
+                && epochs < if squares { MOST_EPOCHS_SQUARED } else { MOST_EPOCHS_STEPPED };
+            table.survival.push((epochs, alive));
+            if !goes_on {
+                return Some(table);
+            }
+            let doubles = epochs == 2.0 * stride * points as f64;
+            stride *= if doubles { 2.0 } else { 1.0 };
+            for Curve { step, alive, undecided, .. } in &mut curves {
+                if doubles && squares {
+                    *step = squared(step);
+                }
+                for _ in 0..if squares { 1 } else { stride as usize } {
+                    (*alive, *undecided) = (step.times(alive), step.times(undecided));
+                }
+            }
+            epochs += stride;
+        }
+    }
+
+    /// Adds one sample's means.
+    fn begin(&mut self, model: &Model) -> Curve {
         let idle = &model.actions[model.idle];
         let can_fail = reaching(model, model.failure.clone());
         let may_escape = reaching(model, can_fail.iter().map(|can| !can).collect());
@@ -55,44 +100,20 @@ impl LifeTable {
         let while_at_risk = transition.map(|from, _, p| at_risk[from] * p);
         let time_each: Vec<f64> =
             at_risk.iter().zip(&durations).map(|(at_risk, time)| at_risk * time).collect();
-        let (mean_time, mean_epochs) = (
-            solve_sparse(while_at_risk.rows(), &time_each),
-            solve_sparse(while_at_risk.rows(), &at_risk),
-        );
-
-        let squares = model.size() <= MOST_STATES_TO_SQUARE;
-        let needed = furthest / durations.iter().copied().fold(f64::INFINITY, f64::min);
-        let largest = |values: &[f64]| values.iter().copied().fold(0.0, f64::max);
-        let mut step = transition.map(|from, _, p| if model.failure[from] { 0.0 } else { p });
-        let mut alive: Vec<f64> = model.failure.iter().map(|failed| f64::from(!failed)).collect();
-        let (mut undecided, mut epochs, mut stride) = (at_risk, 0.0, 1.0);
-        let mut survival = vec![(epochs, alive.clone())];
-        while (largest(&alive) > 0.1 || epochs < needed)
-            && largest(&undecided) > 1e-12
-            && epochs < if squares { MOST_EPOCHS_SQUARED } else { MOST_EPOCHS_STEPPED }
-        {
-            if epochs == 2.0 * stride * POINTS_PER_DOUBLING as f64 {
-                stride *= 2.0;
-                if squares {
-                    step = squared(&step);
-                }
-            }
-            for _ in 0..if squares { 1 } else { stride as usize } {
-                (alive, undecided) = (step.times(&alive), step.times(&undecided));
-            }
-            epochs += stride;
-            survival.push((epochs, alive.clone()));
+        self.mean_time.extend(solve_sparse(while_at_risk.rows(), &time_each));
+        self.mean_epochs.extend(solve_sparse(while_at_risk.rows(), &at_risk));
+        self.doomed.extend(may_escape.iter().map(|may| !may));
+        Curve {
+            step: transition.map(|from, _, p| if model.failure[from] { 0.0 } else { p }),
+            alive: model.failure.iter().map(|failed| f64::from(!failed)).collect(),
+            undecided: at_risk,
+            shortest_epoch: durations.into_iter().fold(f64::INFINITY, f64::min),
         }
-        Some(Self {
-            doomed: may_escape.iter().map(|may| !may).collect(),
-            mean_time,
-            mean_epochs,
-            survival,
-        })
     }
 
     pub(crate) fn mean(&self, belief: &[f64]) -> Option<f64> {
-        let certain = belief.iter().zip(&self.doomed).all(|(&p, &doomed)| doomed || p < 1e-12);
+        let certain =
+            belief.iter().cycle().zip(&self.doomed).all(|(&p, &doomed)| doomed || p < 1e-12);
         Some(expected(belief, &self.mean_time)).filter(|time| certain && time.is_finite())
     }
 
@@ -133,7 +154,8 @@ impl LifeTable {
 }
 
 fn expected(belief: &[f64], values: &[f64]) -> f64 {
-    belief.iter().zip(values).map(|(p, value)| p * value).sum()
+    let dot = |values: &[f64]| belief.iter().zip(values).map(|(p, value)| p * value).sum::<f64>();
+    values.chunks(belief.len()).map(dot).sum::<f64>() / (values.len() / belief.len()) as f64
 }
 
 fn squared(matrix: &Matrix) -> Matrix {

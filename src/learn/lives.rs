@@ -59,6 +59,8 @@ pub(super) struct Lives {
     /// By asset and time, so the order of the file's rows does not matter.
     pub(super) all: Vec<Life>,
     pub(super) sensors: Vec<String>,
+    /// By sensor, if its values are positions among labels. Such sensors come last.
+    pub(super) labels: Vec<Option<Vec<String>>>,
     pub(super) work: Vec<Work>,
     pub(super) times_are_counts: bool,
 }
@@ -122,6 +124,7 @@ impl Lives {
         let mut lives = Self {
             all: Vec::new(),
             sensors: columns.iter().map(|&column| log.columns[column].name.clone()).collect(),
+            labels: columns.iter().map(|&column| log.columns[column].labels.clone()).collect(),
             work: spellings.iter().map(work).collect(),
             times_are_counts: log.times_are_counts,
         };
@@ -156,7 +159,8 @@ impl Lives {
 
     /// The same history with only these lives.
     pub(super) fn with(&self, all: Vec<Life>) -> Self {
-        Self { all, sensors: self.sensors.clone(), work: self.work.clone(), ..*self }
+        let (sensors, labels) = (self.sensors.clone(), self.labels.clone());
+        Self { all, sensors, labels, work: self.work.clone(), ..*self }
     }
 }
 

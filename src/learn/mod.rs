@@ -6,6 +6,7 @@
 
 mod backtest;
 mod band;
+mod bayes;
 mod chain;
 mod em;
 mod emission;
@@ -32,6 +33,7 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 pub(crate) use backtest::{Accuracy, Backtest, Interval, Rule, Score, Strategy, Warning};
+pub(crate) use bayes::{BayesOptions, Posterior, Prior, Priors, Template};
 use chain::Reach;
 use em::{Fitted, Likelihood, Setting};
 use lives::{FAILED, Lives, REPLACE};
@@ -81,6 +83,8 @@ pub(crate) struct FitOptions {
     pub(crate) restarts: usize,
     pub(crate) iterations: Option<usize>,
     pub(crate) seed: u64,
+    /// For a posterior in place of one model.
+    pub(crate) bayes: Option<BayesOptions>,
 }
 
 /// A history that a model can be learned from.
@@ -123,7 +127,8 @@ impl Prepared {
     /// The error says what the history lacks.
     pub(crate) fn new(log: &Log, options: &FitOptions) -> Result<Self, String> {
         let mut notes = Vec::new();
-        let mut lives = Lives::of(log, &screen::usable_columns(log, &mut notes)?)?;
+        let columns = screen::usable_columns(log, options.bayes.is_some(), &mut notes)?;
+        let mut lives = Lives::of(log, &columns)?;
         if lives.failures() == 0 {
             return Err(no_failure(&lives));
         }
@@ -136,7 +141,8 @@ impl Prepared {
     }
 
     fn tracks(&self) -> Vec<Track> {
-        self.lives.all.iter().map(|life| Track::of(life, &self.sampling)).collect()
+        let numbers = self.lives.labels.iter().filter(|labels| labels.is_none()).count();
+        self.lives.all.iter().map(|life| Track::of(life, &self.sampling, numbers)).collect()
     }
 
     fn setting(&self, tracks: &[Track], options: &FitOptions) -> Setting<'_> {

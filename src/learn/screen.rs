@@ -4,7 +4,7 @@ use super::lives::{Life, Lives, Origin};
 use super::summary::{mean, median, moments, quantile, sorted};
 use crate::file::excerpt;
 use crate::ingest::Log;
-use crate::model::{MOST_CHANNELS, check_sensor_name};
+use crate::model::{MOST_CHANNELS, check_name, check_sensor_name};
 use crate::monitor::FirstSeen;
 use crate::words::{counted, listed};
 
@@ -16,14 +16,36 @@ const MOST_RANGES_OUT: f64 = 10.0;
 /// Failure may well be heralded by values never seen before, so the end of a life is not screened.
 const UNSCREENED_END: f64 = 0.1;
 
-/// The columns that can serve as sensors. `notes` gains the reasons for the others.
-pub(super) fn usable_columns(log: &Log, notes: &mut Vec<String>) -> Result<Vec<usize>, String> {
+/// A column of text with more labels than this holds remarks.
+const MOST_LABELS: usize = 12;
+
+/// Whether a column of text holds a few labels that change within an asset, as a grade does and a site's name does not.
+fn is_grade(log: &Log, column: usize) -> bool {
+    let (labels, mut first) =
+        (log.columns[column].labels.as_deref().unwrap_or_default(), vec![None; log.assets.len()]);
+    let mut given = log.rows.iter().filter(|row| row.values[column].is_finite());
+    labels.len() <= MOST_LABELS
+        && labels.iter().all(|label| check_name(label).is_ok())
+        && check_sensor_name(&log.columns[column].name).is_ok()
+        && given
+            .any(|row| *first[row.asset].get_or_insert(row.values[column]) != row.values[column])
+}
+
+/// The columns that can serve as sensors, with any of labels last. `notes` gains the reasons for the others.
+pub(super) fn usable_columns(
+    log: &Log,
+    with_labels: bool,
+    notes: &mut Vec<String>,
+) -> Result<Vec<usize>, String> {
     let values = |column: usize| log.rows.iter().map(move |row| row.values[column]);
     let (mut usable, mut text, mut constant) = (Vec::new(), Vec::new(), Vec::new());
+    let mut grades = Vec::new();
     for (index, column) in log.columns.iter().enumerate() {
         let mut given = values(index).filter(|value| value.is_finite());
         let (first, name) = (given.next(), format!("`{}`", excerpt(&column.name)));
-        if column.labels.is_some() {
+        if column.labels.is_some() && with_labels && is_grade(log, index) {
+            grades.push(index);
+        } else if column.labels.is_some() {
             text.push(name);
         } else if given.all(|value| Some(value) == first) {
             constant.push(name);
@@ -39,7 +61,7 @@ pub(super) fn usable_columns(log: &Log, notes: &mut Vec<String>) -> Result<Vec<u
                 .map_err(|rule| format!("the column {name} {rule}; rename it"))?;
             usable.push(index);
         }
-        if usable.len() > MOST_CHANNELS {
+        if usable.len() + grades.len() > MOST_CHANNELS {
             return Err(format!(
                 "there are over {MOST_CHANNELS} sensors; choose among them with --sensors"
             ));
@@ -50,6 +72,7 @@ pub(super) fn usable_columns(log: &Log, notes: &mut Vec<String>) -> Result<Vec<u
             notes.push(format!("columns that {reason} are left out: {}", listed(&names, "and")));
         }
     }
+    usable.extend(grades);
     if usable.is_empty() {
         return Err(
             "no column holds numbers that change, so there is no sensor to learn from".to_owned()
@@ -107,8 +130,8 @@ fn screen_sensor(lives: &mut Lives, sensor: usize, notes: &mut Vec<String>) -> T
     // A positive quantity may spike to many times its level.
     let is_spike =
         |value: f64| low > 0.0 && value > high && (value / high).ln() < 3.0 * (high / low).ln();
-    let mut faults = Vec::new();
-    for life in lives.all.iter_mut().filter(|_| high > low) {
+    let (mut faults, is_screened) = (Vec::new(), high > low && lives.labels[sensor].is_none());
+    for life in lives.all.iter_mut().filter(|_| is_screened) {
         let share = if life.failed() { 1.0 - UNSCREENED_END } else { 1.0 };
         let screened_until = life.began + life.length().times(share);
         for (time, values) in &mut life.readings {

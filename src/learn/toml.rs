@@ -2,21 +2,14 @@
 
 use std::fmt::Write;
 
-const LINE_WIDTH: usize = 116;
+use crate::file::toml_number;
+pub(super) use crate::file::toml_text as quoted;
 
-/// JSON's escapes are TOML's too.
-pub(super) fn quoted(text: &str) -> String {
-    serde_json::Value::from(text).to_string().replace('\u{7f}', "\\u007f")
-}
+const LINE_WIDTH: usize = 116;
 
 /// To so many significant digits, as short as it can be written.
 pub(super) fn digits(value: f64, count: usize) -> String {
-    let rounded: f64 = format!("{value:.*e}", count - 1).parse().unwrap_or(value);
-    match rounded.abs() {
-        size if size == 0.0 || (1e-4..1e15).contains(&size) => (rounded + 0.0).to_string(),
-        size if size.is_finite() => format!("{rounded:e}"),
-        _ => rounded.to_string(),
-    }
+    toml_number(format!("{value:.*e}", count - 1).parse().unwrap_or(value))
 }
 
 /// To a ten-thousandth of `scale`, however far from zero the value is.

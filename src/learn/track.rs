@@ -55,14 +55,15 @@ pub(super) fn ticks(time: f64) -> u64 {
 }
 
 impl Track {
-    pub(super) fn of(life: &Life, sampling: &Sampling) -> Self {
+    /// The first so many sensors give `numbers`, and the rest labels.
+    pub(super) fn of(life: &Life, sampling: &Sampling, numbers: usize) -> Self {
         let age = match life.origin {
             Origin::Aged(age) => Some(age / sampling.duration()),
             Origin::Unknown => None,
         };
         let (steps, times, values, work) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         let track = Self { age, steps, times, values, work, length: 0.0, end: life.end };
-        let mut walk = Walk { track, pace: sampling.pace, now: 0.0, pool: Vec::new() };
+        let mut walk = Walk { track, pace: sampling.pace, now: 0.0, numbers, pool: Vec::new() };
         if let Some(age) = age {
             walk.pass(Move::Epochs, age.round() as u64, Seen::Alive);
             walk.pass(
@@ -99,6 +100,7 @@ struct Walk {
     pace: Pace,
     /// The end of the last step.
     now: f64,
+    numbers: usize,
     /// Under a clock, by sensor: the sum and the count of the open epoch's values.
     pool: Vec<(f64, f64)>,
 }
@@ -146,10 +148,11 @@ impl Walk {
             Pace::Clock => {
                 self.close_before(time);
                 self.pool.resize(values.len(), (0.0, 0.0));
-                for ((sum, count), value) in
-                    self.pool.iter_mut().zip(values).filter(|(_, value)| !value.is_nan())
-                {
-                    (*sum, *count) = (*sum + value, *count + 1.0);
+                for (sensor, &value) in values.iter().enumerate().filter(|(_, x)| !x.is_nan()) {
+                    // Labels have no mean, so the last one stands.
+                    let (sum, count) =
+                        if sensor < self.numbers { self.pool[sensor] } else { (0.0, 0.0) };
+                    self.pool[sensor] = (sum + value, count + 1.0);
                 }
             }
             Pace::Counted => {

@@ -138,7 +138,7 @@ fn means(rows: &[Box<[f64]>], sensors: usize) -> Vec<f64> {
 }
 
 /// The index that varies least just before failure, for how far it has moved since new.
-fn health_index(logs: Vec<bool>, tracks: &[&Track]) -> Option<Index> {
+pub(super) fn health_index(logs: Vec<bool>, tracks: &[&Track]) -> Option<Index> {
     let sensors = logs.len();
     let part = |track: &Track, share: f64| (share * track.values.len() as f64).ceil() as usize;
     let on_scale = |values: &[f64]| -> Box<[f64]> {

@@ -14,7 +14,7 @@ const NEIGHBOURHOOD: f64 = 0.15;
 /// The occasions' worth of belief that work undoes a like share of the wear at every stage.
 const WORK_PRIOR: f64 = 10.0;
 /// Work undoes one of this many equal shares of the wear, from none to all.
-const SHARES: usize = 11;
+pub(super) const SHARES: usize = 11;
 
 #[derive(Debug, Clone)]
 pub(super) struct Wear {
@@ -134,7 +134,7 @@ pub(super) struct Effect {
 }
 
 /// Where work that undoes share number `share` of the wear leaves an asset. Any stage is possible.
-fn undoing(share: usize, stages: usize) -> DMatrix<f64> {
+pub(super) fn undoing(share: usize, stages: usize) -> DMatrix<f64> {
     let (kept, blur) = (
         1.0 - share as f64 / (SHARES - 1) as f64,
         if share == 0 { 0.1 } else { 0.3 + 0.03 * stages as f64 },

@@ -7,9 +7,11 @@ use super::chain::tick_count;
 use super::em::Fitted;
 use super::lives::{FAILED, IDLE, REPLACE};
 use super::sampling::{Pace, Sampling};
+use super::screen::Traits;
 use super::shape::{Covariance, MOST_EVIDENCE, Variety};
 use super::toml::{comment, digits, inline, list, on_scale, quoted, rows};
 use super::wear::Wear;
+use crate::model::Index;
 
 /// A larger model has its rows written by name, without the moves that are less likely than the second number.
 const MOST_STATES_IN_MATRIX: usize = 12;
@@ -39,6 +41,53 @@ pub(super) fn heading(
         if sampling.pace == Pace::Clock { "clock" } else { "reading" },
         list(states.iter().map(|state| quoted(state))),
     )
+}
+
+/// For a sensor of these values. Empty if none has a range.
+pub(super) fn valid_key(traits: &[Traits]) -> String {
+    let range = |sensor: &Traits| {
+        let (least, most) = sensor.valid.unwrap_or((f64::NEG_INFINITY, f64::INFINITY));
+        inline([digits(least, 12), digits(most, 12)])
+    };
+    match traits {
+        _ if traits.iter().all(|sensor| sensor.valid.is_none()) => String::new(),
+        [only] => format!("valid = {}\n", range(only)),
+        _ => format!("valid = {}\n", list(traits.iter().map(range))),
+    }
+}
+
+/// Those of an index sensor, but for what it shows in each state.
+pub(super) fn index_keys(index: &Index, names: &[String], traits: &[Traits]) -> String {
+    let levels = |levels: nalgebra::DVector<f64>| {
+        list(
+            levels
+                .iter()
+                .enumerate()
+                .map(|(c, &level)| on_scale(level, index.scatter[(c, c)].sqrt())),
+        )
+    };
+    let logs = names.iter().zip(&index.logs).filter(|(_, log)| **log).map(|(name, _)| quoted(name));
+    format!(
+        "kind = \"index\"\nnames = {}\n{}{}healthy = {}\nworn = {}\nscatter = {}\n\
+         # The index is 0 at `healthy` and 1 at `worn`.\n",
+        list(names.iter().map(|name| quoted(name))),
+        valid_key(traits),
+        if index.logs.contains(&true) { format!("log = {}\n", list(logs)) } else { String::new() },
+        levels(index.healthy.clone()),
+        levels(&index.healthy + &index.direction),
+        rows(square(&index.scatter, 6)),
+    )
+}
+
+pub(super) fn idle_duration(sampling: &Sampling) -> String {
+    match sampling.pace {
+        Pace::Irregular { shape } => format!(
+            "{{ kind = \"gamma\", shape = {}, scale = {} }} # the time between readings",
+            digits(shape, 5),
+            digits(sampling.duration() / shape, 5)
+        ),
+        _ => digits(sampling.duration(), 17),
+    }
 }
 
 impl<'a> Writer<'a> {
@@ -90,31 +139,19 @@ impl<'a> Writer<'a> {
 
     fn sensors(&self) -> String {
         let (Fitted { view, emission, .. }, names) = (self.fitted, &self.history.lives.sensors);
-        let all_names = || list(names.iter().map(|name| quoted(name)));
-        let range = |valid: Option<(f64, f64)>| {
-            let (least, most) = valid.unwrap_or((f64::NEG_INFINITY, f64::INFINITY));
-            inline([digits(least, 12), digits(most, 12)])
-        };
-        let valid = |own: &[super::screen::Traits]| match own {
-            _ if own.iter().all(|sensor| sensor.valid.is_none()) => String::new(),
-            [only] => format!("valid = {}\n", range(only.valid)),
-            _ => format!("valid = {}\n", list(own.iter().map(|sensor| range(sensor.valid)))),
-        };
         let traits = &self.history.traits[..];
         if !emission.clouds.is_empty() {
             return format!(
                 "\n[[sensors]]\nkind = \"gaussian\"\nnames = {}\n{}{}",
-                all_names(),
-                valid(traits),
+                list(names.iter().map(|name| quoted(name))),
+                valid_key(traits),
                 self.clouds()
             );
         }
-        if view.index.is_some() {
+        if let Some(index) = &view.index {
             return format!(
-                "\n[[sensors]]\nkind = \"index\"\nnames = {}\n{}{}{}",
-                all_names(),
-                valid(traits),
-                self.index(),
+                "\n[[sensors]]\n{}{}",
+                index_keys(index, names, traits),
                 self.bells(0, "")
             );
         }
@@ -124,7 +161,7 @@ impl<'a> Writer<'a> {
             format!(
                 "\n[[sensors]]\nkind = \"{kind}\"\nname = {}\n{}{}",
                 quoted(name),
-                valid(&traits[axis..=axis]),
+                valid_key(&traits[axis..=axis]),
                 self.bells(axis, prefix)
             )
         };
@@ -154,34 +191,6 @@ impl<'a> Writer<'a> {
             );
         }
         text
-    }
-
-    fn index(&self) -> String {
-        let Some(index) = &self.fitted.view.index else { return String::new() };
-        let levels = |levels: nalgebra::DVector<f64>| {
-            list(
-                levels
-                    .iter()
-                    .enumerate()
-                    .map(|(c, &level)| on_scale(level, index.scatter[(c, c)].sqrt())),
-            )
-        };
-        let logs: Vec<String> = self
-            .history
-            .lives
-            .sensors
-            .iter()
-            .zip(&index.logs)
-            .filter(|(_, log)| **log)
-            .map(|(name, _)| quoted(name))
-            .collect();
-        format!(
-            "{}healthy = {}\nworn = {}\nscatter = {}\n# The index is 0 at `healthy` and 1 at `worn`.\n",
-            if logs.is_empty() { String::new() } else { format!("log = {}\n", list(logs)) },
-            levels(index.healthy.clone()),
-            levels(&index.healthy + &index.direction),
-            rows(square(&index.scatter, 6)),
-        )
     }
 
     fn clouds(&self) -> String {
@@ -268,15 +277,8 @@ impl<'a> Writer<'a> {
     fn idle(&self) -> String {
         let (chain, sampling) = (&self.fitted.chain, &self.history.sampling);
         let epoch = sampling.duration();
-        let duration = match sampling.pace {
-            Pace::Irregular { shape } => format!(
-                "{{ kind = \"gamma\", shape = {}, scale = {} }} # the time between readings",
-                digits(shape, 5),
-                digits(epoch / shape, 5)
-            ),
-            _ => digits(epoch, 17),
-        };
-        let mut text = self.action(IDLE, &duration, (0.0, self.history.costs.failure));
+        let mut text =
+            self.action(IDLE, &idle_duration(sampling), (0.0, self.history.costs.failure));
         text += &format!("floor = {:e} # for any move to a later state\n", FLOOR / epoch.max(1.0));
         let steps = |paths: &[Wear]| {
             self.joined(&paths.iter().map(|wear| &wear.leaps[0]).collect::<Vec<_>>())

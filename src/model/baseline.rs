@@ -1,6 +1,6 @@
 //! An asset's own healthy level, against which its readings are judged.
 
-use super::Position;
+use super::{Position, Previous};
 
 /// A level further than this many spreads from the usual one is wear or a fault, and only this much of it is excused.
 const MOST_SPREADS: f64 = 4.0;
@@ -33,4 +33,6 @@ impl Baseline {
 pub(crate) struct Own<'a> {
     /// By channel: its mean value when it was new, if that was seen. `None` for a typical asset.
     pub(crate) healthy: Option<&'a [Option<f64>]>,
+    /// `None` for a typical asset, which has a usual previous reading.
+    pub(crate) previous: Option<&'a Previous>,
 }

@@ -9,31 +9,41 @@
 mod action;
 mod baseline;
 mod discrete;
+mod draw;
 mod duration;
 mod flow;
 mod index;
 mod matrix;
 mod pomdp;
+mod previous;
 mod read;
-mod sample;
+mod samples;
 mod sensor;
 mod stages;
+mod student;
+mod tails;
 #[cfg(test)]
 mod tests;
+mod thin;
 
 use std::path::Path;
 
 pub(crate) use action::Action;
 pub(crate) use baseline::{Baseline, Own};
 pub(crate) use discrete::Clusters;
+pub(crate) use draw::{Random, draw_index};
 pub(crate) use duration::{Durations, Length};
 pub(crate) use flow::Flow;
 pub(crate) use index::{Index, Position};
 pub(crate) use matrix::Matrix;
 pub(crate) use pomdp::PlainPomdp;
-pub(crate) use read::{check_name, check_sensor_name};
-pub(crate) use sample::{Random, draw_index};
+pub(crate) use previous::Previous;
+pub(crate) use read::{check_name, check_sensor_name, with_sample, without_samples};
+pub(crate) use samples::Samples;
 pub(crate) use sensor::{Channel, Law, Pool, Sensor};
+pub(crate) use student::Student;
+pub(crate) use tails::Tails;
+pub(crate) use thin::evenly;
 
 use crate::file::{FileError, Node, has_extension};
 use crate::time::Span;
@@ -46,6 +56,7 @@ const MOST_STATES: usize = 20_000;
 const MOST_ACTIONS: usize = 256;
 pub(crate) const MOST_CHANNELS: usize = 256;
 const MOST_LABELS: usize = 4096;
+pub(crate) const MOST_SAMPLES: usize = 20_000;
 /// Probabilities in all transitions, or in all sensors.
 const MOST_ENTRIES: usize = 30_000_000;
 /// Steps of a finite horizon.
@@ -84,6 +95,7 @@ pub struct Model {
     pub(crate) idle: usize,
     /// The parts of a system. The last one's state changes fastest in the list of states.
     pub(crate) components: Vec<Component>,
+    pub(crate) samples: Option<Samples>,
 }
 
 /// What a policy makes as large as it can. Rates are continuous, per time unit.

@@ -6,7 +6,7 @@ use nalgebra::{DMatrix, DVector};
 use statrs::distribution::{ContinuousCDF, Normal};
 use statrs::function::beta::{beta_reg, ln_beta};
 
-use super::{Baseline, Index, Own, Position, Scratch};
+use super::{Baseline, Index, Own, Position, Previous, Scratch, Student};
 
 /// A beta density may be infinite at 0 and 1, so those readings are moved this far inside.
 const EDGE: f64 = 1e-12;
@@ -20,6 +20,8 @@ pub(crate) struct Sensor {
     pub(crate) after: Option<Vec<usize>>,
     /// The actions after which another law holds.
     pub(crate) by_action: Vec<(usize, Law)>,
+    /// The law of a reading that has no previous one. Only a sensor with it remembers its readings.
+    pub(crate) first: Option<Law>,
     /// For each hidden state, which of the law's distributions it has. Empty if each has its own.
     pub(crate) rows: Vec<usize>,
     pub(crate) bins: Option<Bins>,
@@ -63,6 +65,7 @@ impl Sensor {
             law,
             after: None,
             by_action: Vec::new(),
+            first: None,
             rows: Vec::new(),
             bins: None,
             baseline: None,
@@ -71,6 +74,21 @@ impl Sensor {
 
     pub(crate) fn law_after(&self, action: usize) -> &Law {
         self.by_action.iter().find(|(own, _)| *own == action).map_or(&self.law, |(_, law)| law)
+    }
+
+    /// The law of one asset's reading after `action`, and the previous reading that it depends on.
+    pub(crate) fn law_for(
+        &self,
+        previous: Option<&Previous>,
+        action: usize,
+    ) -> (&Law, Option<f64>) {
+        let Some((first, previous)) = self.first.as_ref().zip(previous) else {
+            return (self.law_after(action), None);
+        };
+        match previous.of(self.channels.start) {
+            Some((value, action)) => (self.law_after(action), Some(value)),
+            None => (first, None),
+        }
     }
 
     pub(super) fn laws(&self) -> impl Iterator<Item = &Law> {
@@ -111,7 +129,10 @@ impl Sensor {
                 let bin = &bins.probabilities[bins.edges.partition_point(|&edge| edge < x)];
                 logs.iter_mut().zip(bin).for_each(|(log, p)| *log += p.ln());
             }
-            _ => self.law_after(action).add_log_likelihoods(values, logs),
+            _ => {
+                let (law, previous) = self.law_for(own.previous, action);
+                law.add_log_likelihoods(previous, values, logs);
+            }
         };
         let Some(last_row) = self.rows.last() else { return add(logs) };
         let mut by_row = Scratch::from_elem(0.0, last_row + 1);
@@ -147,6 +168,20 @@ pub(crate) enum Pool {
     Max,
 }
 
+impl Pool {
+    /// What is pooled so far joined with one more value. Each comes with its weight.
+    pub(crate) fn join(self, (pooled, total): (f64, f64), (value, weight): (f64, f64)) -> f64 {
+        match self {
+            _ if total == 0.0 => value,
+            // A running mean, which cannot overflow as a sum could.
+            Self::Mean => pooled + (value - pooled) / ((total + weight) / weight),
+            Self::Last => value,
+            Self::Min => pooled.min(value),
+            Self::Max => pooled.max(value),
+        }
+    }
+}
+
 /// A distribution for each hidden state.
 #[derive(Debug)]
 pub(crate) enum Law {
@@ -156,6 +191,7 @@ pub(crate) enum Law {
     Categorical { labels: Vec<String>, probabilities: Vec<Vec<f64>> },
     Correlated(Vec<Cloud>),
     Index(Box<Index>, Vec<Bell>),
+    Student(Student),
 }
 
 /// A Gaussian with its logarithm precomputed, since every reading needs it.
@@ -257,6 +293,11 @@ impl Law {
         }
     }
 
+    /// The means of `bells`.
+    pub(crate) fn means(&self) -> Vec<f64> {
+        self.bells().iter().map(|bell| bell.mean).collect()
+    }
+
     /// Where `values` lie on the axis of `bells`.
     fn position(&self, values: &[Option<f64>]) -> Option<Position> {
         match self {
@@ -268,7 +309,7 @@ impl Law {
 
     /// Adds to each hidden state's entry of `logs` how well it explains `values`, up to a constant.
     /// The values must have passed `can_give`.
-    fn add_log_likelihoods(&self, values: &[Option<f64>], logs: &mut [f64]) {
+    fn add_log_likelihoods(&self, previous: Option<f64>, values: &[Option<f64>], logs: &mut [f64]) {
         fn add<T>(logs: &mut [f64], states: &[T], explain: impl Fn(&T) -> f64) {
             logs.iter_mut().zip(states).for_each(|(log, state)| *log += explain(state));
         }
@@ -290,6 +331,10 @@ impl Law {
                 add(logs, probabilities, |row| row[x as usize].ln())
             }
             Self::Correlated(states) => add(logs, states, |cloud| cloud.log_density(values)),
+            Self::Student(law) => {
+                let densities = law.following(previous).log_densities(x);
+                logs.iter_mut().zip(densities).for_each(|(log, density)| *log += density);
+            }
             Self::Index(index, states) => {
                 if let Some(position) = index.position(values) {
                     add(logs, states, |bell| bell.log_density_at(position));
@@ -308,6 +353,7 @@ impl Law {
             Self::Beta(states) if x == 0.0 => states.iter().any(|state| state.alpha <= 1.0),
             Self::Beta(states) if x == 1.0 => states.iter().any(|state| state.beta <= 1.0),
             Self::Beta(_) => (0.0..1.0).contains(&x),
+            Self::Student(law) => law.following(None).can_give(x),
             Self::Categorical { probabilities, .. } => {
                 probabilities.iter().any(|row| row.get(x as usize).is_some_and(|&p| p > 0.0))
             }
@@ -328,6 +374,7 @@ impl Law {
                 .map(|bell| (bell.mean - 9.0 * bell.sd, bell.mean + 9.0 * bell.sd))
                 .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))),
             Self::Beta(_) => Some((0.0, 1.0)),
+            Self::Student(law) => Some(law.following(None).span()),
             Self::Categorical { .. } | Self::Correlated(_) => None,
         }
     }
@@ -342,6 +389,9 @@ impl Law {
             Self::Beta(states) => {
                 states.iter().map(|state| beta_reg(state.alpha, state.beta, x)).collect()
             }
+            Self::Student(law) => (0..law.states.len())
+                .map(|state| law.following(None).cumulative(state, x))
+                .collect(),
             Self::Categorical { .. } | Self::Correlated(_) => Vec::new(),
         }
     }

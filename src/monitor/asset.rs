@@ -7,7 +7,7 @@ use super::placing::Anchor;
 use super::record::Record;
 use super::timeline::{Cursor, Moment, Timeline};
 use super::{FirstSeen, Monitor, Now, Receipt, Resolution, Source};
-use crate::belief::Belief;
+use crate::belief::{Belief, summed};
 use crate::ingest::{Body, Event, Message, Reading};
 use crate::model::Epoch;
 use crate::time::{Span, Stamp};
@@ -26,6 +26,8 @@ pub(crate) struct Asset {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(super) struct View {
     pub(super) belief: SmallVec<[f64; 5]>,
+    /// By sample and state. Empty without samples.
+    pub(super) joint: Box<[f64]>,
     pub(super) advice: usize,
     pub(super) in_progress: Option<usize>,
     /// Under a finite horizon, in time units.
@@ -289,13 +291,16 @@ impl Asset {
             }
             line = &provisional;
         }
-        let belief = line.belief.probabilities();
+        let joint = line.belief.joint();
         let (time_left, next_step) = monitor.time_left(clock).unzip();
-        let changed = belief[..] != self.view.belief[..] || time_left != self.view.time_left;
+        let changed = joint[..] != *self.joint() || time_left != self.view.time_left;
         if changed {
             (self.view.advice, self.view.time_left) =
-                (monitor.policy.best_action(&belief, time_left), time_left);
-            self.view.belief = SmallVec::from_slice(&belief);
+                (monitor.policy.best_action(&joint, time_left), time_left);
+            self.view.belief = SmallVec::from_slice(&summed(&joint, model.size()));
+            if joint.len() > model.size() {
+                self.view.joint = joint.into_boxed_slice();
+            }
         }
         self.view.in_progress = line.in_progress(model);
         let pending = Some(line.epoch.action).filter(|_| !line.epoch.spent && !line.is_held(model));

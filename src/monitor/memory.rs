@@ -1,4 +1,4 @@
-//! What an asset remembers of its own past, beside the belief: how it read when it was new.
+//! What an asset remembers of its own past, beside the belief: how it read when it was new, and last.
 //!
 //! Only an asset that is known to be new learns a baseline, so wear is never taken for one.
 
@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::pooled::Pooled;
 use crate::ingest::Values;
-use crate::model::Model;
+use crate::model::{Model, Previous};
 
 /// The default knows nothing, and learns nothing until the asset is renewed.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -15,6 +15,7 @@ pub(super) struct Memory {
     age: Option<f64>,
     /// The mean of the observations so far.
     pub(super) healthy: Pooled,
+    pub(super) previous: Previous,
 }
 
 impl Memory {
@@ -23,6 +24,11 @@ impl Memory {
         let mut memory = Self { age: Some(0.0), ..Self::default() };
         memory.pass(model, age);
         memory
+    }
+
+    /// The asset is as new. What that does to its previous reading is for its sensors to say.
+    pub(super) fn renew(&mut self, model: &Model) {
+        *self = Self { previous: std::mem::take(&mut self.previous), ..Self::aged(model, 0.0) };
     }
 
     pub(super) fn pass(&mut self, model: &Model, time: f64) {
@@ -39,7 +45,10 @@ impl Memory {
     }
 
     /// Takes in an epoch's observation, once it is final.
-    pub(super) fn learn(&mut self, seen: &Pooled) {
+    pub(super) fn learn(&mut self, model: &Model, seen: &Pooled) {
+        for channel in (0..seen.0.len()).filter(|&channel| seen.has(channel)) {
+            self.previous.keep(model, channel, seen.0[channel].0, model.idle);
+        }
         if self.age.is_some() {
             self.healthy.average_in(seen);
         }
@@ -48,7 +57,7 @@ impl Memory {
     /// By channel: the baseline against which `seen` is weighed.
     pub(super) fn baseline(&self, model: &Model, seen: &Pooled) -> Values {
         let mut with_it = self.clone();
-        with_it.learn(seen);
+        with_it.learn(model, seen);
         let mut values = with_it.healthy.values();
         values.resize(model.channels.len(), None);
         values

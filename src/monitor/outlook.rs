@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::{Asset, Monitor};
-use crate::belief::{Belief, Elapsed};
+use crate::belief::{Elapsed, Weights};
 use crate::forecast::RemainingLife;
 use crate::policy::in_order;
 use crate::time::{Stamp, as_text};
@@ -18,6 +18,12 @@ pub(crate) struct Prospects<'a> {
     #[serde(serialize_with = "in_order")]
     failure_probability: Vec<(&'a str, f64)>,
     pub(crate) cost_of_waiting: Option<f64>,
+    /// The share of the model's samples that favour each action.
+    #[serde(skip_serializing_if = "Vec::is_empty", serialize_with = "in_order")]
+    pub(crate) support: Vec<(&'a str, f64)>,
+    /// Where samples are reweighed: how many still count.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    effective_samples: Option<f64>,
 }
 
 #[derive(Debug, Serialize)]
@@ -30,9 +36,12 @@ pub(super) struct NextDue<'a> {
 impl Asset {
     pub(crate) fn prospects<'a>(&self, monitor: &'a Monitor) -> Prospects<'a> {
         Prospects {
-            remaining_life: monitor.life.as_ref().map(|life| life.remaining_life(self.belief())),
+            remaining_life: monitor.life.as_ref().map(|life| life.remaining_life(self.joint())),
             failure_probability: self.failure_probabilities(monitor),
             cost_of_waiting: self.cost_of_waiting(monitor),
+            support: monitor.policy.support(self.joint(), self.view.time_left),
+            effective_samples: (self.current.belief.weights.as_deref())
+                .and_then(Weights::effective_samples),
         }
     }
 
@@ -40,14 +49,14 @@ impl Asset {
     pub(crate) fn failure_probabilities<'a>(&self, monitor: &'a Monitor) -> Vec<(&'a str, f64)> {
         let Some(life) = &monitor.life else { return Vec::new() };
         let within = |span: crate::time::Span| {
-            life.failure_within(self.belief(), span.ratio_to(monitor.model().time_unit))
+            life.failure_within(self.joint(), span.ratio_to(monitor.model().time_unit))
         };
         monitor.horizons.iter().map(|(name, span)| (name.as_str(), within(*span))).collect()
     }
 
     /// What one more idle epoch loses against the advice. `None` if the policy has no value for idle.
     pub(crate) fn cost_of_waiting(&self, monitor: &Monitor) -> Option<f64> {
-        let values = monitor.policy.action_values(self.belief(), self.view.time_left);
+        let values = monitor.policy.action_values(self.joint(), self.view.time_left);
         Some((values[self.view.advice] - values[monitor.model().idle]).max(0.0))
             .filter(|cost| cost.is_finite())
     }
@@ -66,24 +75,19 @@ impl Asset {
                 self.record.alerts.open.iter().find(|alert| alert.action == self.view.advice);
             return due(self.view.advice, alert.map_or(self.time(), |alert| alert.since));
         }
-        let mut belief = Belief::from_weights(self.belief().iter().copied());
+        let mut belief = self.current.belief.holding(self.joint());
         for _ in 0..MOST_EPOCHS_AHEAD {
             if let Some(action) = pending.replace(model.idle) {
                 belief.advance(model, action, Elapsed::Whole);
             }
-            let probabilities = belief.probabilities();
-            if let Some(due) = due(
-                monitor
-                    .policy
-                    .best_action(&probabilities, monitor.time_left(end).map(|left| left.0)),
-                end,
-            ) {
+            let time_left = monitor.time_left(end).map(|left| left.0);
+            if let Some(due) = due(monitor.policy.best_action(&belief.joint(), time_left), end) {
                 return Some(due);
             }
             end = end
                 + model
                     .time_unit
-                    .times(model.actions[model.idle].expected_duration(&probabilities));
+                    .times(model.actions[model.idle].expected_duration(&belief.probabilities()));
         }
         None
     }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use crate::ingest::Values;
-use crate::model::{Model, Pool};
+use crate::model::Model;
 
 /// For each channel: the pooled value and the weight that went into it. Empty until the first value.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -19,16 +19,8 @@ impl Pooled {
     pub(super) fn add_weighted(&mut self, model: &Model, channel: usize, value: f64, weight: f64) {
         self.0.resize(model.channels.len(), (0.0, 0.0));
         let (pooled, total) = &mut self.0[channel];
-        let is_first = *total == 0.0;
+        *pooled = model.channels[channel].pool.join((*pooled, *total), (value, weight));
         *total += weight;
-        *pooled = match model.channels[channel].pool {
-            _ if is_first => value,
-            // A running mean, which cannot overflow as a sum could.
-            Pool::Mean => *pooled + (value - *pooled) / (*total / weight),
-            Pool::Last => value,
-            Pool::Min => pooled.min(value),
-            Pool::Max => pooled.max(value),
-        };
     }
 
     /// Counts each value of `other` once in a plain mean.

@@ -65,7 +65,7 @@ impl Vigil {
         cursor.close(Elapsed::Share(share));
         let belief = line.belief.probabilities();
         let action = has_evidence
-            .then(|| monitor.policy.best_action(&belief, asset.view.time_left))
+            .then(|| monitor.policy.best_action(&line.belief.joint(), asset.view.time_left))
             .filter(|&action| action != model.idle && model.actions[action].alert);
 
         // One reading an epoch is no trend: to call for something, it must hold within one epoch.

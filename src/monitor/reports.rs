@@ -65,7 +65,7 @@ impl Cursor<'_> {
             Event::Running(running) => self.switch(moment, running),
             Event::State(state) => {
                 self.line.now = self.line.now.max(moment.at);
-                self.line.belief = self.line.belief.knowing(model, state);
+                self.line.belief.know(model, state, self.line.epoch.action);
                 self.settle();
                 if model.start[state] < LEAST_START {
                     self.line.memory.doubt();

@@ -185,10 +185,10 @@ impl Asset {
             time: self.time(),
             readings: self.current.readings,
             belief: model.states().zip(model.named_part(self.belief()).iter().copied()).collect(),
-            advice: monitor.policy.advice(self.belief(), self.view.time_left),
+            advice: monitor.policy.advice(self.joint(), self.view.time_left),
             outlook: self.prospects(monitor),
             risk_of_waiting: (monitor.life.as_ref())
-                .map(|life| life.failure_within(self.belief(), model.idle_epoch())),
+                .map(|life| life.failure_within(self.joint(), model.idle_epoch())),
             repairs: (model.repair_limit() > 0).then(|| model.repairs_in(self.belief())),
             components: (model.by_component(self.belief()).into_iter())
                 .map(|(part, shares)| {
@@ -269,10 +269,15 @@ impl Asset {
                 let outlook = mean.map(|mean| {
                     format!("; left alone it fails in about {}", model.time_unit.times(mean))
                 });
+                let support = status.outlook.support.iter().find(|(name, _)| *name == action);
+                let support = support.map(|(_, share)| {
+                    format!(". {:.0}% of the model's samples favour this", 100.0 * share)
+                });
                 format!(
-                    "{name}: {action} now. It is {state} ({:.0}% likely){}",
+                    "{name}: {action} now. It is {state} ({:.0}% likely){}{}",
                     100.0 * probability,
-                    outlook.unwrap_or_default()
+                    outlook.unwrap_or_default(),
+                    support.unwrap_or_default()
                 )
             }
         };
@@ -301,7 +306,7 @@ impl Asset {
             |&alert: &alerts::OpenAlert| AlertChange { alert, time: alert.since, resolution: None };
         let (mut health, mut warnings) = (self.record.health.clone(), Vec::new());
         health.pulses.fill(Pulse::default());
-        let untroubled = Timeline::new(monitor.model(), &monitor.first_belief);
+        let untroubled = Timeline::new(monitor.model(), &monitor.first_belief, monitor.first_seen);
         health.follow(monitor, &untroubled, self.time(), &mut warnings);
         (self.record.alerts.open.iter().map(fired).collect(), warnings)
     }
@@ -313,6 +318,11 @@ impl Asset {
 
     pub(crate) fn belief(&self) -> &[f64] {
         &self.view.belief
+    }
+
+    /// By sample and state. Without samples it is the belief.
+    pub(super) fn joint(&self) -> &[f64] {
+        if self.view.joint.is_empty() { &self.view.belief } else { &self.view.joint }
     }
 
     /// The advised action.
@@ -334,6 +344,6 @@ impl Asset {
     }
 
     pub(crate) fn mean_life_seconds(&self, monitor: &Monitor) -> Option<f64> {
-        Some(monitor.life.as_ref()?.mean(self.belief())? * monitor.model().time_unit.as_seconds())
+        Some(monitor.life.as_ref()?.mean(self.joint())? * monitor.model().time_unit.as_seconds())
     }
 }

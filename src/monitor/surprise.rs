@@ -11,10 +11,12 @@ use serde::{Deserialize, Serialize};
 use super::Monitor;
 use super::pooled::Pooled;
 use crate::belief::Belief;
-use crate::model::{Model, Random};
+use crate::model::{Law, Model, Previous, Random};
 
 /// A further draw falls outside the range of this many about once in a thousand times.
 const DRAWS: usize = 2000;
+/// The same for a law that says exactly what lies beyond a value.
+const USUAL_SHARES: std::ops::RangeInclusive<f64> = 5e-4..=1.0 - 5e-4;
 /// Assets this far from the usual baseline are still usual.
 const BASELINE_SPREADS: [f64; 2] = [-3.0, 3.0];
 /// States that together are less likely than this do not make a value expected.
@@ -55,7 +57,7 @@ fn usual_in(model: &Model, state: usize) -> Vec<Usual> {
     let mut ranges: Vec<Usual> = (0..model.channels.len()).map(nothing).collect();
     let mut random = Random::seed_from_u64(state as u64);
     for spreads in BASELINE_SPREADS.into_iter().cycle().take(DRAWS) {
-        let reading = model.draw_reading_apart(spreads, state, model.idle, &mut random);
+        let reading = model.draw_reading_for((spreads, None), state, model.idle, &mut random);
         for drawn in ranges.iter_mut().zip(reading) {
             match drawn {
                 (Usual::Between(least, most), Some(x)) => {
@@ -83,7 +85,13 @@ struct Streak {
 
 impl Surprises {
     /// Notes how an epoch's observation compares with the belief that it was weighed against.
-    pub(super) fn judge(&mut self, monitor: &Monitor, expected: &Belief, seen: &Pooled) {
+    pub(super) fn judge(
+        &mut self,
+        monitor: &Monitor,
+        expected: &Belief,
+        seen: &Pooled,
+        (action, previous): (usize, &Previous),
+    ) {
         if seen.is_empty() {
             return;
         }
@@ -91,8 +99,16 @@ impl Surprises {
         for channel in monitor.streaming_channels().filter(|&channel| seen.has(channel)) {
             let (value, mut explained) = (seen.0[channel].0, 0.0);
             let mut states = belief.iter().enumerate().filter(|(_, p)| **p > NEGLIGIBLE * 1e-3);
+            let (sensor, hidden) = (model.sensor_of(channel), &model.hidden);
+            let is_usual = |state: usize| match sensor.law_for(Some(previous), action) {
+                (Law::Student(law), before) => hidden.binary_search(&state).is_ok_and(|hidden| {
+                    USUAL_SHARES
+                        .contains(&law.following(before).cumulative(sensor.row(hidden), value))
+                }),
+                _ => monitor.usual.contains(model, state, channel, value),
+            };
             let is_expected = states.any(|(state, p)| {
-                if monitor.usual.contains(model, state, channel, value) {
+                if is_usual(state) {
                     explained += p;
                 }
                 explained >= NEGLIGIBLE

@@ -352,8 +352,9 @@ impl<'a> Cursor<'a> {
     fn age(&mut self, elapsed: Elapsed) {
         let (model, action) = (self.model(), self.line.epoch.action);
         let whole = model.actions[action].mean_duration[0];
+        self.line.memory.previous.act(model, action);
         if model.baseline_age.is_some() && model.renews(action) {
-            self.line.memory = Memory::aged(model, 0.0);
+            self.line.memory.renew(model);
             return;
         }
         self.line.memory.pass(
@@ -368,8 +369,9 @@ impl<'a> Cursor<'a> {
 
     /// Makes `belief` the new base.
     pub(super) fn settle(&mut self) {
-        self.line.surprises.judge(self.monitor, &self.line.base, &self.line.seen);
-        self.line.memory.learn(&self.line.seen);
+        let Timeline { surprises, base, seen, memory, after, .. } = &mut *self.line;
+        surprises.judge(self.monitor, base, seen, (*after, &memory.previous));
+        memory.learn(self.monitor.model(), seen);
         self.line.base.clone_from(&self.line.belief);
         self.line.seen.clear();
     }
@@ -386,7 +388,8 @@ impl<'a> Cursor<'a> {
             let observation = self.observation();
             let healthy =
                 model.baseline_age.map(|_| self.line.memory.baseline(model, &self.line.seen));
-            let own = Own { healthy: healthy.as_deref() };
+            let own =
+                Own { healthy: healthy.as_deref(), previous: Some(&self.line.memory.previous) };
             match self.line.belief.weigh_for(model, own, self.line.after, &observation) {
                 Fit::Ordinary => {}
                 Fit::RuledOut => self.notice = Some(Notice::RuledOut),

@@ -10,15 +10,18 @@ use super::record::Record;
 use super::surprise::Surprises;
 use super::timeline::Timeline;
 use super::{AlertChange, Asset, Monitor, Resolution};
-use crate::belief::Belief;
+use crate::belief::{Belief, Weights};
 use crate::ingest::Event;
-use crate::model::Model;
+use crate::model::{Model, Previous};
 use crate::time::{Span, Stamp};
 
 /// The first byte of a stored asset. Any change to `Record`, or to a type within it, needs a new one.
 const RECORD_VERSION: u8 = 1;
-/// The same record, followed by the settled timeline's memory. Only an asset that remembers something is stored so.
-const WITH_MEMORY: u8 = 2;
+/// The same record, followed by the `Extras` of its settled timeline. Only an asset that has some is stored so.
+const WITH_EXTRAS: u8 = 2;
+
+/// A timeline's memory, and the weights of the samples in its `base` and in its `belief`.
+type Extras = (Memory, Option<Box<Weights>>, Option<Box<Weights>>);
 
 /// The names behind a record's positions.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -97,6 +100,22 @@ impl Layout {
         pooled
     }
 
+    fn previous(&self, model: &Model, old: &Previous) -> Previous {
+        let mut previous = Previous::default();
+        let kept = (0..self.channels.len()).filter_map(|channel| Some((channel, old.of(channel)?)));
+        for (channel, (value, action)) in kept {
+            if let Some((channel, value)) = self.value(model, (channel, value)) {
+                previous.keep(
+                    model,
+                    channel,
+                    value,
+                    self.action(model, action).unwrap_or(model.idle),
+                );
+            }
+        }
+        previous
+    }
+
     /// Whatever the new model has no name for is left out. Under other states, the belief starts again.
     fn translate(&self, monitor: &Monitor, record: &mut Record) -> LeftBehind {
         let model = monitor.model();
@@ -122,6 +141,8 @@ impl Layout {
         (line.seen, line.pooled) =
             (self.pooled(model, &line.seen), self.pooled(model, &line.pooled));
         line.memory.healthy = self.pooled(model, &line.memory.healthy);
+        let before = std::mem::take(&mut line.memory.previous);
+        line.memory.previous = self.previous(model, &before);
         line.found =
             line.found.iter().filter_map(|&channel| self.channel(model, channel)).collect();
         line.unclaimed = line
@@ -150,7 +171,7 @@ impl Layout {
                 .find(|&state| model.announced[state]);
             line.base = match known {
                 _ if self.states == model.states => {
-                    Belief::from_weights(model.with_repairs(named, 0))
+                    Belief::shared(model, &model.with_repairs(named, 0))
                 }
                 Some(state) => Belief::certain(model, state),
                 None => monitor.first_belief.clone(),
@@ -158,6 +179,11 @@ impl Layout {
             line.base.recount(model, repairs.min(model.repair_limit()));
             line.belief = line.base.clone();
             line.seen.clear();
+        } else if line.belief.samples() + model.each_sample().len() > 0 {
+            // The old samples are not the new ones, so each begins from what they believed together.
+            for belief in [&mut line.base, &mut line.belief] {
+                *belief = Belief::shared(model, &belief.probabilities());
+            }
         }
         for instant in &mut record.instants {
             instant.values =
@@ -207,11 +233,12 @@ impl Layout {
 
 impl Asset {
     pub(crate) fn to_bytes(&self) -> Vec<u8> {
-        let memory = &self.record.settled.memory;
-        let bytes = if *memory == Memory::default() {
+        let Timeline { memory, base, belief, .. } = &self.record.settled;
+        let bytes = if *memory == Memory::default() && belief.weights.is_none() {
             postcard::to_extend(&self.record, vec![RECORD_VERSION])
         } else {
-            postcard::to_extend(&(&self.record, memory), vec![WITH_MEMORY])
+            let extras = (memory, &base.weights, &belief.weights);
+            postcard::to_extend(&(&self.record, extras), vec![WITH_EXTRAS])
         };
         bytes.expect("a record holds only numbers and lists")
     }
@@ -227,10 +254,11 @@ impl Asset {
             Some((&RECORD_VERSION, rest)) => {
                 postcard::from_bytes(rest).map_err(|error| error.to_string())?
             }
-            Some((&WITH_MEMORY, rest)) => {
-                let (mut record, memory): (Record, _) =
+            Some((&WITH_EXTRAS, rest)) => {
+                let (mut record, extras): (Record, Extras) =
                     postcard::from_bytes(rest).map_err(|error| error.to_string())?;
-                record.settled.memory = memory;
+                let line = &mut record.settled;
+                (line.memory, line.base.weights, line.belief.weights) = extras;
                 record
             }
             other => {
@@ -243,7 +271,11 @@ impl Asset {
         let left_behind =
             written_under.map(|layout| layout.translate(monitor, &mut record)).unwrap_or_default();
         let model = monitor.model();
+        let reweighs = model.samples.as_ref().is_some_and(|samples| samples.reweigh);
+        record.settled.base.reweigh(reweighs);
+        record.settled.belief.reweigh(reweighs);
         if record.settled.belief.states() != model.size()
+            || record.settled.belief.samples() != model.each_sample().len()
             || record.marks.len() != model.channels.len()
             || record.health.pulses.len() != model.channels.len()
         {

@@ -11,7 +11,9 @@ use super::{Outlook, Policy, VectorSet};
 use crate::file::{FileError, excerpt, fill_atomically, read_text, write_atomically};
 use crate::model::Model;
 
+/// A policy is written in the first unless it has samples, which an older reader would pass over.
 const FORMAT: u32 = 1;
+const WITH_SAMPLES: u32 = 2;
 const LIMIT_MIB: u64 = 1024;
 
 /// Read alone first, so that a newer file is called newer and not malformed.
@@ -30,6 +32,9 @@ struct Contents {
     objective: Outlook,
     by_likeliest_state: bool,
     vectors: Vec<Vector>,
+    /// For each of the model's samples: its `objective` and its `vectors`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    samples: Vec<(Outlook, Vec<Vector>)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -59,11 +64,11 @@ impl Policy {
                 .map_err(|(line, message)| FileError::at_line(path, line, message));
         }
         let Header { format } = parse(path, &text)?;
-        if format != FORMAT {
+        if !(FORMAT..=WITH_SAMPLES).contains(&format) {
             return Err(FileError::new(
                 path,
                 format!(
-                    "policy format {format} needs a newer wearwatch; this one reads format {FORMAT}"
+                    "policy format {format} needs a newer wearwatch; this one reads up to format {WITH_SAMPLES}"
                 ),
             ));
         }
@@ -81,8 +86,21 @@ impl Policy {
                 excerpt(&contents.fingerprint),
             )));
         }
+        let damaged = |reason: String| refuse(&format!("the policy is damaged: {reason}"));
+        if contents.samples.len() != model.each_sample().len() {
+            return Err(damaged("it does not cover the model's samples".to_owned()));
+        }
+        let mut policy =
+            Self::assembled(&model, contents.objective, &contents.vectors).map_err(damaged)?;
+        for (sample, (outlook, vectors)) in model.each_sample().iter().zip(contents.samples) {
+            policy.samples.push(Self::assembled(sample, outlook, &vectors).map_err(damaged)?);
+        }
+        Ok(Self { by_likeliest_state: contents.by_likeliest_state, ..policy })
+    }
+
+    fn assembled(model: &Arc<Model>, outlook: Outlook, vectors: &[Vector]) -> Result<Self, String> {
         let mut sets = Vec::new();
-        for (index, Vector { set, action, values }) in contents.vectors.iter().enumerate() {
+        for (index, Vector { set, action, values }) in vectors.iter().enumerate() {
             if *set == sets.len() {
                 sets.push(vec![VectorSet::new(model.size()); model.actions.len()]);
             }
@@ -90,26 +108,20 @@ impl Policy {
                 .get_mut(*set)
                 .zip(model.action_named(action))
                 .filter(|_| values.len() == model.size());
-            let (set, action) = place.ok_or_else(|| {
-                refuse(&format!("the policy is damaged: vector {} does not fit", index + 1))
-            })?;
+            let (set, action) =
+                place.ok_or_else(|| format!("vector {} does not fit", index + 1))?;
             set[action].push(values);
         }
-        let complete = match &contents.objective {
+        let complete = match &outlook {
             Outlook::Finite { step, stages } => {
                 *step > 0.0 && !stages.is_empty() && stages.iter().all(|(set, _)| *set < sets.len())
             }
             _ => !sets.is_empty(),
         };
         if !complete {
-            return Err(refuse("the policy is damaged: vectors are missing"));
+            return Err("vectors are missing".to_owned());
         }
-        Ok(Self {
-            model,
-            sets,
-            outlook: contents.objective,
-            by_likeliest_state: contents.by_likeliest_state,
-        })
+        Ok(Self::new(Arc::clone(model), sets, outlook))
     }
 
     /// Writes the policy atomically: a reader sees the old file or the new one.
@@ -120,6 +132,12 @@ impl Policy {
     pub fn save(&self, path: impl AsRef<Path>) -> Result<(), FileError> {
         let path = path.as_ref();
         let written = match Foreign::of_name(path) {
+            Some(_) if !self.samples.is_empty() => {
+                return Err(FileError::new(
+                    path,
+                    "that format cannot hold a policy for each sample; write a .json file",
+                ));
+            }
             Some(foreign) => write_atomically(
                 path,
                 foreign.write(self).map_err(|reason| FileError::new(path, reason))?.as_bytes(),
@@ -136,13 +154,16 @@ impl Policy {
             values,
         };
         Contents {
-            format: FORMAT,
+            format: if self.samples.is_empty() { FORMAT } else { WITH_SAMPLES },
             model: self.model.name.clone(),
             fingerprint: self.model.fingerprint.clone(),
             states: self.model.states.clone(),
             objective: self.outlook.clone(),
             by_likeliest_state: self.by_likeliest_state,
             vectors: self.vectors().map(vector).collect(),
+            samples: (self.samples.iter())
+                .map(|sample| (sample.outlook.clone(), sample.vectors().map(vector).collect()))
+                .collect(),
         }
     }
 }

@@ -6,6 +6,7 @@
 mod file;
 mod foreign;
 mod graph;
+mod samples;
 mod vectors;
 
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 pub(crate) use vectors::VectorSet;
 
+use crate::belief::summed;
 use crate::model::{Model, Scratch};
 
 /// What to do at any belief about one model's assets.
@@ -24,6 +26,8 @@ pub struct Policy {
     pub(crate) outlook: Outlook,
     /// Whether it acts as if the likeliest state were certain.
     pub(crate) by_likeliest_state: bool,
+    /// One for each of the model's samples. They give the advice, and `sets` are then for the model's own numbers.
+    pub(crate) samples: Vec<Self>,
 }
 
 /// What a policy's values mean.
@@ -86,7 +90,7 @@ pub enum BeliefError {
 
 impl Policy {
     pub(crate) fn new(model: Arc<Model>, sets: Vec<Vec<VectorSet>>, outlook: Outlook) -> Self {
-        Self { model, sets, outlook, by_likeliest_state: false }
+        Self { model, sets, outlook, by_likeliest_state: false, samples: Vec::new() }
     }
 
     /// For following beliefs where advice does not matter.
@@ -105,7 +109,7 @@ impl Policy {
         Ok(self.advice(&self.model.with_repairs(&checked_belief(&self.model, belief)?, 0), None))
     }
 
-    /// `time_left` is in time units, and matters only under a finite horizon. `None` is all of it.
+    /// `belief` may be joint. `time_left` is in time units, and matters only under a finite horizon. `None` is all of it.
     pub(crate) fn advice(&self, belief: &[f64], time_left: Option<f64>) -> Advice<'_> {
         let values = self.action_values(belief, time_left);
         let best = if self.by_likeliest_state {
@@ -129,6 +133,7 @@ impl Policy {
         if !self.by_likeliest_state {
             return self.choose(&self.action_values(belief, time_left));
         }
+        let belief = summed(belief, self.model.size());
         let likeliest = (0..belief.len())
             .fold(0, |best, state| if belief[state] > belief[best] { state } else { best });
         let certain: Scratch =
@@ -138,6 +143,18 @@ impl Policy {
 
     /// −∞ for an action that is not allowed or has no vector.
     pub(crate) fn action_values(&self, belief: &[f64], time_left: Option<f64>) -> Scratch {
+        if !self.samples.is_empty() {
+            self.expected_values(belief, time_left)
+        } else if belief.len() > self.model.size() {
+            self.weighted_values(&summed(belief, self.model.size()), time_left, 1.0)
+        } else {
+            self.weighted_values(belief, time_left, 1.0)
+        }
+    }
+
+    /// By its own vectors: the values times `weight`, which is what `belief` sums to.
+    #[inline]
+    fn weighted_values(&self, belief: &[f64], time_left: Option<f64>, weight: f64) -> Scratch {
         let (set, offset) = match (&self.outlook, self.steps_left(time_left)) {
             (_, Some(0)) => {
                 return (0..self.model.actions.len())
@@ -151,7 +168,7 @@ impl Policy {
             belief.iter().copied().enumerate().filter(|&(_, p)| p > 0.0).collect();
         let value = |(vectors, action): (&VectorSet, &crate::model::Action)| {
             if action.is_allowed(belief) {
-                vectors.best(&weights).1 + offset
+                vectors.best(&weights).1 + weight * offset
             } else {
                 f64::NEG_INFINITY
             }
@@ -188,7 +205,8 @@ impl Policy {
     }
 
     pub(crate) fn vector_count(&self) -> usize {
-        self.sets.iter().flatten().map(VectorSet::len).sum()
+        let own: usize = self.sets.iter().flatten().map(VectorSet::len).sum();
+        own + self.samples.iter().map(Self::vector_count).sum::<usize>()
     }
 
     /// (set, action, values) of every vector.

@@ -62,7 +62,7 @@ impl<'a> Study<'a> {
             span,
             left_alone: forecast(idle, &question)?,
             maintained: forecast(Conduct::Policy(policy, precision), &question)?,
-            outcomes: trial.compare(Strategy::Policy(policy)),
+            outcomes: trial.compare(Strategy::Policy(policy)).outcomes,
             graph: PolicyGraph::new(policy, &trial.start, precision.resolution),
         })
     }

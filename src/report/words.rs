@@ -72,10 +72,14 @@ impl Units {
     }
 
     pub(crate) fn strategy(&self, outcome: &Outcome) -> String {
-        match outcome.age {
-            Some(age) => format!("{} ({})", outcome.title(), self.time(age)),
-            None if outcome.name == "fixed_age" => format!("{} (none pays)", outcome.title()),
-            None => outcome.title().to_owned(),
-        }
+        let detail = (outcome.age.map(|age| self.time(age)))
+            .or_else(|| (outcome.name == "fixed_age").then(|| "none pays".to_owned()))
+            .or_else(|| outcome.action.clone())
+            .or_else(|| outcome.percentile.map(|at| format!("percentile {at}")))
+            .or_else(|| outcome.sample.map(|number| format!("number {number}")));
+        detail.map_or_else(
+            || outcome.title().to_owned(),
+            |detail| format!("{} ({detail})", outcome.title()),
+        )
     }
 }

@@ -7,6 +7,8 @@ use super::{Progress, SolveOptions, Stop};
 
 /// Multiplications allowed when neither a precision nor a time is asked for: a few seconds' worth.
 const DEFAULT_WORK: u64 = 8_000_000_000;
+/// One of many samples needs no gap narrower than this share of its value.
+const SAMPLE_GAP: f64 = 5e-4;
 /// A search ends when its gap has not narrowed by 1% in this many rounds.
 const PATIENCE: usize = 25;
 
@@ -18,6 +20,8 @@ pub(super) struct Effort<'a> {
     timeout: Option<Duration>,
     /// In the solver's own values.
     precision: Option<f64>,
+    /// Of the default work, if this is one of many samples.
+    pub(super) share_of_work: Option<f64>,
     /// What one of the solver's values is worth in the user's terms.
     unit: f64,
     report: &'a (dyn Fn(Progress) + Sync),
@@ -32,11 +36,12 @@ impl<'a> Effort<'a> {
         Self {
             multiplications: AtomicU64::new(0),
             most_multiplications: if options.precision.is_none() && options.timeout.is_none() {
-                DEFAULT_WORK
+                (DEFAULT_WORK as f64 * options.share_of_work.unwrap_or(1.0)) as u64
             } else {
                 u64::MAX
             },
             started: Instant::now(),
+            share_of_work: options.share_of_work,
             timeout: options.timeout,
             precision: options.precision.map(|precision| precision / unit),
             unit,
@@ -64,6 +69,7 @@ impl<'a> Effort<'a> {
             .min(upper.abs())
             .max(0.01 * spread)
             .max(1e-6 * lower.abs().max(upper.abs()));
+        let share = if self.share_of_work.is_some() { share.max(SAMPLE_GAP) } else { share };
         self.precision.unwrap_or(share * size).max(1e-100)
     }
 

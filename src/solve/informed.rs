@@ -11,26 +11,25 @@ use crate::sparse::{Sparse, dot, summed};
 
 const MOST_POLICY_STEPS: usize = 200;
 
+/// By state: the worth of always taking the action that `policy` names for the state.
+fn values_of(problem: &Problem, policy: &[usize]) -> Vec<f64> {
+    let chosen = |state: usize| &problem.steps[policy[state]];
+    let row = |state: usize| {
+        summed(
+            chosen(state).branches.iter().flat_map(|branch| branch.row(state)).copied().collect(),
+        )
+    };
+    let rows: Vec<Sparse> = (0..problem.states).map(row).collect();
+    let rewards: Vec<f64> = (0..problem.states).map(|state| chosen(state).reward[state]).collect();
+    solve_sparse(rows.iter().map(Vec::as_slice), &rewards)
+}
+
 /// By action and state: its worth if the state is known from then on. Exact, by policy iteration.
 pub(super) fn known_state_values(problem: &Problem) -> Vec<Vec<f64>> {
     // Starting from idle, which takes time, no improvement can lead into a loop that takes none.
     let (mut policy, mut worths) = (vec![problem.idle; problem.states], Vec::new());
     for _ in 0..MOST_POLICY_STEPS {
-        let chosen = |state: usize| &problem.steps[policy[state]];
-        let row = |state: usize| {
-            summed(
-                chosen(state)
-                    .branches
-                    .iter()
-                    .flat_map(|branch| branch.row(state))
-                    .copied()
-                    .collect(),
-            )
-        };
-        let rows: Vec<Sparse> = (0..problem.states).map(row).collect();
-        let rewards: Vec<f64> =
-            (0..problem.states).map(|state| chosen(state).reward[state]).collect();
-        let values = solve_sparse(rows.iter().map(Vec::as_slice), &rewards);
+        let values = values_of(problem, &policy);
         worths = problem.steps.iter().map(|step| step.worth(&values)).collect();
         let mut stable = true;
         for (state, chosen) in policy.iter_mut().enumerate() {
@@ -115,6 +114,12 @@ pub(super) fn exact(problem: &Problem) -> Found {
         upper: value,
         stop: Stop::Precision,
     }
+}
+
+/// As `rule`, with the cheaper lower bound of doing nothing.
+pub(super) fn beside_idling(problem: &Problem) -> Found {
+    let idling = values_of(problem, &vec![problem.idle; problem.states]);
+    Found { lower: dot(&problem.start, &idling), stop: Stop::Rule, ..exact(problem) }
 }
 
 /// The same vectors as a rule of thumb. All that is known of the optimum then is that repeating one action is no better.

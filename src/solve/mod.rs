@@ -15,6 +15,7 @@ mod lower;
 mod paths;
 mod problem;
 mod renewal;
+mod samples;
 mod search;
 mod sensing;
 mod step;
@@ -56,6 +57,8 @@ pub struct SolveOptions {
     pub(crate) objective: Option<Objective>,
     /// Beliefs that real assets have reached, at which the policy should be good as well.
     pub(crate) beliefs: Vec<Sparse>,
+    /// For one of a model's many samples: the share of the default work that it may take.
+    pub(crate) share_of_work: Option<f64>,
 }
 
 impl Default for SolveOptions {
@@ -68,13 +71,28 @@ impl Default for SolveOptions {
             method: Method::Auto,
             objective: None,
             beliefs: Vec::new(),
+            share_of_work: None,
         }
+    }
+}
+
+impl SolveOptions {
+    /// A rule's vectors do not depend on the sensors, and many samples cannot afford the bound that does.
+    fn is_blind(&self) -> bool {
+        self.share_of_work.is_some() && matches!(self.method, Method::Qmdp | Method::Mls)
+    }
+
+    fn sensings(&self, model: &Model) -> Vec<Arc<Sensing>> {
+        if self.is_blind() {
+            return vec![Arc::new(Sensing::blind(model)); model.actions.len()];
+        }
+        Sensing::by_action(model, self.resolution, self.seed)
     }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Method {
-    /// An exact method where the model allows one, or else the search
+    /// An exact method where the model allows one, or else the search. With samples: QMDP, unless it has inspections
     #[default]
     Auto,
     /// The general search, whatever the model
@@ -140,7 +158,8 @@ struct Found {
 
 /// Finds a policy for `model`, on the threads of the current Rayon pool.
 ///
-/// A `.pomdp` model that does not discount is solved for its average reward.
+/// A `.pomdp` model that does not discount is solved for its average reward. For a model with samples, `lower` is
+/// what idling is worth and `upper` what knowing the true sample would allow.
 pub fn solve(model: Arc<Model>, options: &SolveOptions) -> Solution {
     solve_with_progress(model, options, &|_| {})
 }
@@ -150,6 +169,9 @@ pub(crate) fn solve_with_progress(
     options: &SolveOptions,
     report: &(dyn Fn(Progress) + Sync),
 ) -> Solution {
+    if let Some(samples) = &model.samples {
+        return samples::solve_each(&model, samples, options, report);
+    }
     let objective = options.objective.or(model.objective).unwrap_or(Objective::Average);
     let (rate, unit) = match objective {
         Objective::Discounted { rate } => (rate, 1.0),
@@ -166,7 +188,7 @@ pub(crate) fn solve_with_progress(
         }
     };
     let effort = Effort::new(options, unit, report);
-    let problem = Problem::new(&model, rate, options.resolution, options.seed);
+    let problem = Problem::sensed(&model, rate, options.resolution, options.sensings(&model));
     let beliefs = explore::with_successors(&model, &options.beliefs, options.seed);
     let is_default = options.method == Method::Auto && options.precision.is_none();
     if is_default && objective == Objective::Average && renewal::suits(&model, &problem) {
@@ -175,6 +197,7 @@ pub(crate) fn solve_with_progress(
     let by_paths = (options.method == Method::Auto && objective == Objective::Average)
         .then(|| paths::solve(&model, &problem));
     let (method, found, remark) = match (options.method, by_paths.flatten()) {
+        _ if options.is_blind() => ("qmdp", informed::beside_idling(&problem), None),
         (Method::Qmdp, _) => ("qmdp", informed::rule(&problem, &effort), None),
         (Method::Mls, _) => ("mls", informed::rule(&problem, &effort), None),
         (Method::Auto, _) if problem.is_fully_observed() => {

@@ -1,5 +1,7 @@
 //! A model reduced to what the solver needs: finitely many outcomes, and discounts folded into the transitions.
 
+use std::sync::Arc;
+
 use super::sensing::Sensing;
 use super::step::Step;
 use crate::model::Model;
@@ -22,7 +24,15 @@ pub(super) struct Problem {
 
 impl Problem {
     pub(super) fn new(model: &Model, rate: f64, resolution: usize, seed: u64) -> Self {
-        let sensings = Sensing::by_action(model, resolution, seed);
+        Self::sensed(model, rate, resolution, Sensing::by_action(model, resolution, seed))
+    }
+
+    pub(super) fn sensed(
+        model: &Model,
+        rate: f64,
+        resolution: usize,
+        sensings: Vec<Arc<Sensing>>,
+    ) -> Self {
         let step = |(action, sensing)| Step::new(action, rate, resolution, sensing);
         let mut steps: Vec<Step> = model.actions.iter().zip(sensings).map(step).collect();
         let decays = steps.iter().flat_map(|step| &step.decay).filter(|&&decay| decay > 0.0);

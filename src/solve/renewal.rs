@@ -30,7 +30,7 @@ const LEAST_GAIN: f64 = 2e-5;
 const CALM_ROUNDS: usize = 3;
 const CALM_GAIN: f64 = 1e-4;
 const MOST_ROUNDS: usize = 40;
-const MOST_WORK: u64 = 4_000_000_000;
+const MOST_WORK: f64 = 4e9;
 
 pub(super) fn suits(model: &Model, problem: &Problem) -> bool {
     let others = || (0..model.actions.len()).filter(|&action| action != model.idle);
@@ -89,6 +89,7 @@ pub(super) fn solve(
     let (mut random, mut rates, mut gaps) = (Random::seed_from_u64(seed), Vec::new(), Vec::new());
     let corners: Vec<Sparse> = (0..problem.states).rev().map(|state| vec![(state, 1.0)]).collect();
     let mut given = given.chunks(SITES_PER_ROUND);
+    let most_work = MOST_WORK * effort.share_of_work.unwrap_or(1.0);
     let stop = loop {
         let simulated = lives.simulate(&mut random);
         let sites = corners.iter().chain(given.next().unwrap_or_default()).chain(&simulated);
@@ -101,7 +102,7 @@ pub(super) fn solve(
             && given.len() == 0;
         match effort.review(&mut gaps, [lives.rate / discount, upper], CALM_GAIN * upper.abs()) {
             Some(Stop::Timeout) => break Stop::Timeout,
-            _ if is_calm || rates.len() == MOST_ROUNDS || effort.spent() > MOST_WORK => {
+            _ if is_calm || rates.len() == MOST_ROUNDS || effort.spent() as f64 > most_work => {
                 break Stop::Stalled;
             }
             _ => {}

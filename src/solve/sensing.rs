@@ -43,6 +43,12 @@ impl Sensing {
         all
     }
 
+    /// One outcome, whatever the state.
+    pub(super) fn blind(model: &Model) -> Self {
+        let by_outcome = Matrix::from_rows([(0..model.size()).map(|state| (state, 1.0))]);
+        Self { by_state: by_outcome.transposed(model.size()), by_outcome }
+    }
+
     fn new(model: &Model, action: usize, resolution: usize, seed: u64) -> Self {
         let mut sensors: Vec<&Sensor> =
             model.sensors.iter().filter(|sensor| sensor.reports_after(action)).collect();

@@ -4,11 +4,14 @@
 //! and most keys of a model do.
 
 mod change;
+mod edit;
 
 use std::path::Path;
 use std::rc::Rc;
 
 use toml::de::{DeTable, DeValue};
+
+pub(crate) use edit::{toml_key, toml_number, toml_text};
 
 use super::{FileError, excerpt, read_text, suggestion};
 

@@ -188,7 +188,10 @@ impl Prepared {
                         lives: self.lives.with(taught.iter().copied().cloned().collect()),
                         ..self.without_lives()
                     };
-                    let text = history.fit("fold", options, &|_| {})?.text;
+                    let text = match &options.bayes {
+                        Some(bayes) => history.sample("fold", (options, bayes), &|_| {})?.text,
+                        None => history.fit("fold", options, &|_| {})?.text,
+                    };
                     own = Watcher::new(
                         Model::parse(&text).map_err(|error| error.to_string())?,
                         self,

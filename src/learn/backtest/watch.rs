@@ -45,18 +45,20 @@ impl Watcher {
         if !renews.contains(&true) {
             return Err("the model has no action that makes an asset new, so there is no replacement to time".to_owned());
         }
-        for action in (0..renews.len()).filter(|&action| action != model.idle && !renews[action]) {
-            model.actions[action].allowed.fill(false);
+        let idle = model.idle;
+        for action in (0..renews.len()).filter(|&action| action != idle && !renews[action]) {
+            model.forbid(action);
         }
         let named = |names: Vec<&str>, name: &str| {
             crate::ingest::position_ignoring_case(names.into_iter(), name)
         };
-        let channel = |name: &String| {
+        let channel = |(name, labels): (&String, &Option<Vec<String>>)| {
             let channel =
                 named(model.channels.iter().map(|channel| channel.name.as_str()).collect(), name);
-            channel.filter(|&channel| model.sensor_of(channel).law.labels().is_none())
+            channel.filter(|&channel| model.sensor_of(channel).law.labels() == labels.as_deref())
         };
-        let channels: Vec<_> = history.lives.sensors.iter().map(channel).collect();
+        let channels: Vec<_> =
+            history.lives.sensors.iter().zip(&history.lives.labels).map(channel).collect();
         if model.streams() && channels.iter().all(Option::is_none) {
             return Err("no column of numbers is named after a sensor of the model".to_owned());
         }

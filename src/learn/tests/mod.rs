@@ -2,6 +2,7 @@
 
 mod backtest;
 mod choices;
+mod few;
 mod histories;
 mod textbook;
 
@@ -29,6 +30,7 @@ fn options() -> FitOptions {
         plain: false,
         restarts: 1,
         iterations: None,
+        bayes: None,
         seed: 1,
     }
 }

@@ -97,6 +97,7 @@ fn model(text: &str, name: &str) -> Result<Model, Problem> {
         sensors: vec![sensor],
         channels: vec![Channel::new("observation".to_owned(), 0, Pool::Last)],
         clusters: None,
+        samples: None,
         baseline_age: None,
         most_log_evidence: f64::INFINITY,
         actions,

@@ -4,13 +4,16 @@ mod action;
 mod fields;
 mod objective;
 mod repairs;
+mod samples;
 mod sensor;
 mod several;
+mod student;
 mod system;
 mod transition;
 
 pub(crate) use fields::check_name;
 use fields::{bounded_list, name, names, probabilities, subset};
+pub(crate) use samples::{with_sample, without_samples};
 pub(crate) use sensor::check_sensor_name;
 use sha2::{Digest, Sha256};
 
@@ -30,6 +33,8 @@ const COMMON_KEYS: &[&str] = &[
     "clusters",
     "baseline_age",
     "max_evidence",
+    "samples",
+    "reweigh",
 ];
 /// These describe one thing that wears: a whole asset, or a component of a system.
 const MACHINE_KEYS: &[&str] = &["states", "start", "failure", "idle", "sensors", "actions"];
@@ -48,6 +53,16 @@ struct Machine {
 }
 
 pub(super) fn model(root: &Node, default_name: &str) -> Result<Model, Fault> {
+    let mut model = one_model(root, default_name)?;
+    model.fingerprint = fingerprint(root);
+    if root.entry("samples").or(root.entry("reweigh")).is_some() {
+        model.samples = samples::samples(root, &without_samples(root), default_name)?;
+    }
+    Ok(model)
+}
+
+/// With neither samples nor a fingerprint.
+fn one_model(root: &Node, default_name: &str) -> Result<Model, Fault> {
     let entry =
         |key: &str| root.entries().map(|entries| entries.iter().find(|entry| entry.key() == key));
     // First, because a newer format would otherwise be reported as unknown keys.
@@ -89,7 +104,8 @@ pub(super) fn model(root: &Node, default_name: &str) -> Result<Model, Fault> {
     let epochs = [("clock", Epoch::Clock), ("reading", Epoch::Reading)];
     let mut model = Model {
         name: file.optional("name", name)?.unwrap_or_else(|| default_name.to_owned()),
-        fingerprint: fingerprint(root),
+        fingerprint: String::new(),
+        samples: None,
         time_unit: time_unit(file.require("time_unit", "\"1d\"")?)?,
         epoch: file
             .optional("epoch", |node| node.choice("kind of epoch", &epochs))?
@@ -177,7 +193,9 @@ fn fingerprint(root: &Node) -> String {
         ("", "failure") => !counts_repairs,
         other => matches!(
             other,
-            ("", "format" | "name") | ("actions", "alert") | ("sensors", "valid" | "pool")
+            ("", "format" | "name" | "reweigh")
+                | ("actions", "alert")
+                | ("sensors", "valid" | "pool")
         ),
     };
     let mut hash = Sha256::new();
@@ -225,10 +243,14 @@ fn clusters(node: &Node, model: &Model) -> Result<Clusters, Fault> {
         .first()
         .ok_or_else(|| node.fault("`clusters` needs a sensor of numbers; remove it"))?;
     if numeric.iter().any(|sensor| {
-        sensor.after != first.after || sensor.bins.is_some() || sensor.baseline.is_some()
+        sensor.after != first.after
+            || sensor.bins.is_some()
+            || sensor.baseline.is_some()
+            || sensor.first.is_some()
+            || !sensor.by_action.is_empty()
     }) {
         return Err(node.fault(
-            "`clusters` pools all sensors of numbers, so they need the same `after` and no `bins` or `baseline`",
+            "`clusters` pools all sensors of numbers, so they need the same `after` and no `bins`, `baseline`, `first` or `by_action`",
         ));
     }
     Ok(Clusters::new(model, first.after.as_ref().map_or(model.idle, |after| after[0]), count))

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::fields::{bounded_list, name, names, one_or_each, probabilities};
 use super::several::{correlated, index};
+use super::student::{EXTRA_KEYS, add_other_laws, student};
 use crate::file::{Fault, Node, Table};
 use crate::model::sensor::{Bell, Beta, Bins};
 use crate::model::{Baseline, Channel, Law, MOST_CHANNELS, MOST_LABELS, Pool, Sensor};
@@ -13,7 +14,30 @@ const RESERVED: [&str; 3] = ["time", "asset", "event"];
 pub(super) const EACH_STATE: &str = "state that is not announced";
 
 const COMMON_KEYS: &[&str] = &["kind", "after", "pool"];
-const GAUSSIAN_KEYS: &[&str] = &["name", "mean", "sd", "valid", "bins", "baseline"];
+const GAUSSIAN_KEYS: &[&str] = &[
+    "name",
+    "mean",
+    "sd",
+    "valid",
+    "bins",
+    "baseline",
+    "truncate",
+    "previous",
+    "first",
+    "by_action",
+];
+const STUDENT_KEYS: &[&str] = &[
+    "name",
+    "mean",
+    "scale",
+    "dof",
+    "valid",
+    "bins",
+    "truncate",
+    "previous",
+    "first",
+    "by_action",
+];
 const INDEX_KEYS: &[&str] =
     &["names", "log", "healthy", "worn", "scatter", "mean", "sd", "valid", "baseline"];
 const CORRELATED_KEYS: &[&str] = &["names", "mean", "covariance", "valid"];
@@ -83,6 +107,9 @@ pub(super) fn sensors(
         if let Some(node) = table.get("probabilities").filter(|node| node.entries().is_ok()) {
             by_action(&mut sensor, table, node, hidden, actions, idle)?;
         }
+        if matches!(sensor.law, Law::Student(_)) {
+            add_other_laws(&mut sensor, table, hidden.len(), (actions, idle))?;
+        }
         sensors.push(sensor);
     }
     Ok((sensors, channels))
@@ -95,6 +122,7 @@ fn table_by_kind(node: &Node) -> Result<(Table<'_>, ReadLaw), Fault> {
     let every_key = [
         COMMON_KEYS,
         GAUSSIAN_KEYS,
+        STUDENT_KEYS,
         CORRELATED_KEYS,
         LOGNORMAL_KEYS,
         BETA_KEYS,
@@ -105,11 +133,12 @@ fn table_by_kind(node: &Node) -> Result<(Table<'_>, ReadLaw), Fault> {
     let kind = entry("kind")?
         .map_or_else(|| node.table(&every_key)?.require("kind", "\"gaussian\""), Ok)?;
     let several = entry("names")?.or(entry("covariance")?).is_some();
-    let kinds: [(&str, (&[&str], ReadLaw)); 5] = [
+    let kinds: [(&str, (&[&str], ReadLaw)); 6] = [
         (
             "gaussian",
             if several { (CORRELATED_KEYS, correlated) } else { (GAUSSIAN_KEYS, gaussian) },
         ),
+        ("student_t", (STUDENT_KEYS, student)),
         ("lognormal", (LOGNORMAL_KEYS, lognormal)),
         ("beta", (BETA_KEYS, beta)),
         ("index", (INDEX_KEYS, index)),
@@ -145,6 +174,9 @@ pub(super) fn bells(
 }
 
 fn gaussian(table: Table<'_>, hidden: &[&str]) -> Result<Law, Fault> {
+    if EXTRA_KEYS.iter().any(|key| table.get(key).is_some()) {
+        return student(table, hidden);
+    }
     bells(table, "mean", "sd", hidden.len()).map(Law::Gaussian)
 }
 

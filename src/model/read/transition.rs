@@ -4,6 +4,7 @@ use super::fields::{checked_sum, probabilities};
 use crate::file::{Fault, Node, Table, excerpt, suggestion};
 use crate::model::flow::MOST_MOVES_PER_EPOCH;
 use crate::model::{Durations, Flow, Matrix};
+use crate::sparse::sparse;
 
 /// `rates` and `floor` fill in the matrix.
 const MOST_DENSE_STATES: usize = 512;
@@ -108,11 +109,21 @@ pub(super) fn flow(
 ) -> Result<(Flow, Matrix), Fault> {
     check_dense(node, states.len())?;
     let mut rows = vec![Vec::new(); states.len()];
-    for row in
-        node.entries().map_err(|_| node.mismatch("a table, such as { good = { worn = 0.01 } }"))?
-    {
-        let from = state_named(row, states)?;
-        rows[from] = named_row(row, states)?;
+    let given = match node.entries() {
+        Ok(entries) => entries,
+        Err(_) if node.depth() == 2 => node.list_of(states.len(), "state")?,
+        Err(_) => {
+            return Err(node.mismatch("a matrix, or a table such as { good = { worn = 0.01 } }"));
+        }
+    };
+    for (mut from, row) in given.iter().enumerate() {
+        if node.as_list().is_some() {
+            let rates = row.list_of(states.len(), "state")?.iter().map(not_negative);
+            rows[from] = sparse(&rates.collect::<Result<Vec<_>, _>>()?);
+        } else {
+            from = state_named(row, states)?;
+            rows[from] = named_row(row, states)?;
+        }
         if rows[from].iter().any(|&(to, _)| to == from) {
             return Err(row.fault("a rate leads to another state; remove the one that stays"));
         }

@@ -4,6 +4,7 @@ mod alerts;
 mod epochs;
 mod fitted;
 mod properties;
+mod samples;
 mod sensors;
 mod stamps;
 

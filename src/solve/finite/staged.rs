@@ -2,7 +2,7 @@
 
 use crate::model::{Action, Length, Model};
 use crate::solve::problem::charge_for_instants;
-use crate::solve::{Sensing, SolveOptions, Step};
+use crate::solve::{SolveOptions, Step};
 use crate::sparse::{Sparse, sparse};
 
 /// The tail of a duration that is less likely than this is cut off.
@@ -45,9 +45,7 @@ pub(super) struct Staged<'a> {
 impl<'a> Staged<'a> {
     pub(super) fn new(model: &'a Model, grid: Grid, options: &SolveOptions) -> Self {
         let (mut steps, mut delays, mut cut_rewards) = (Vec::new(), Vec::new(), Vec::new());
-        for (action, sensing) in
-            model.actions.iter().zip(Sensing::by_action(model, options.resolution, options.seed))
-        {
+        for (action, sensing) in model.actions.iter().zip(options.sensings(model)) {
             let odds: Vec<Vec<f64>> =
                 action.durations.laws().iter().map(|law| on_grid(law, grid)).collect();
             let longest = odds.iter().map(Vec::len).max().unwrap_or(1) - 1;

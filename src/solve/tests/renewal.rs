@@ -52,7 +52,7 @@ fn its_policy_earns_what_it_promises_and_the_search_finds_no_better() {
         1,
     )
     .unwrap();
-    let cost = trial.compare(Strategy::Policy(&found.policy))[0].cost;
+    let cost = trial.compare(Strategy::Policy(&found.policy)).outcomes[0].cost;
     assert!(
         (cost.mean + found.lower).abs() < 0.005 + 3.0 * cost.se,
         "{cost:?} against {}",

@@ -5,7 +5,7 @@ use rand::RngExt;
 use rand_distr::{Distribution, Open01, StandardNormal};
 
 use super::sensor::Bell;
-use super::{Law, Length, Model};
+use super::{Law, Length, Model, Previous};
 
 /// A generator whose sequence for a seed is the same on every platform.
 pub(crate) type Random = rand::rngs::Xoshiro256PlusPlus;
@@ -49,13 +49,13 @@ impl Model {
         action: usize,
         random: &mut Random,
     ) -> Vec<Option<f64>> {
-        self.draw_reading_apart(0.0, state, action, random)
+        self.draw_reading_for((0.0, None), state, action, random)
     }
 
-    /// The same for an asset whose baselines lie `spreads` from the usual ones.
-    pub(crate) fn draw_reading_apart(
+    /// The same for an asset whose baselines lie `spreads` from the usual ones, and whose readings so far are `previous`.
+    pub(crate) fn draw_reading_for(
         &self,
-        spreads: f64,
+        (spreads, previous): (f64, Option<&Previous>),
         state: usize,
         action: usize,
         random: &mut Random,
@@ -63,16 +63,10 @@ impl Model {
         let mut values = vec![None; self.channels.len()];
         if let Ok(hidden) = self.hidden.binary_search(&state) {
             for sensor in self.sensors.iter().filter(|sensor| sensor.reports_after(action)) {
-                let row = sensor.row(hidden);
-                sensor.law_after(action).draw(
-                    row,
-                    sensor
-                        .baseline
-                        .as_ref()
-                        .map_or(0.0, |own| spreads * own.spread * own.share[row]),
-                    random,
-                    &mut values[sensor.channels.clone()],
-                );
+                let (row, (law, before)) = (sensor.row(hidden), sensor.law_for(previous, action));
+                let baseline = sensor.baseline.as_ref();
+                let shift = baseline.map_or(0.0, |own| spreads * own.spread * own.share[row]);
+                law.draw(row, (shift, before), random, &mut values[sensor.channels.clone()]);
             }
         }
         values
@@ -80,7 +74,13 @@ impl Model {
 }
 
 impl Law {
-    fn draw(&self, hidden: usize, shift: f64, random: &mut Random, values: &mut [Option<f64>]) {
+    fn draw(
+        &self,
+        hidden: usize,
+        (shift, previous): (f64, Option<f64>),
+        random: &mut Random,
+        values: &mut [Option<f64>],
+    ) {
         let mut from_bell =
             |bell: &Bell| bell.mean + shift + bell.sd * random.sample::<f64, _>(StandardNormal);
         match self {
@@ -89,6 +89,7 @@ impl Law {
                 values[0] = Some(from_bell(&states[hidden]).clamp(-700.0, 700.0).exp())
             }
             Self::Index(index, states) => index.draw(from_bell(&states[hidden]), random, values),
+            Self::Student(law) => values[0] = Some(law.following(previous).draw(hidden, random)),
             Self::Beta(states) => {
                 let law = rand_distr::Beta::new(states[hidden].alpha, states[hidden].beta);
                 values[0] =

@@ -1,0 +1,62 @@
+//! The monitor alone, on one core: `cargo bench --bench core`.
+//!
+//! A reading goes from a decoded message to a new belief, advice and alerts. There is no broker and no store.
+
+use std::fmt::Write;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::Result;
+use wearwatch::{Model, SolveOptions, Treadmill, solve};
+
+const PUMP: &str = include_str!("../config/models/pump.toml");
+const RAILWAY: &str = include_str!("../config/models/railway-track.toml");
+const RUNS: usize = 5;
+/// A fleet is made afresh for each run, and these rounds are not timed.
+const WARM_UP: usize = 20;
+const ROUNDS: usize = 100;
+
+/// The railway model with samples that each wear a little faster than the one before.
+fn railway(samples: usize, reweigh: bool) -> Result<String> {
+    let mut text = format!("reweigh = {reweigh}\n{RAILWAY}");
+    for sample in 0..samples {
+        let (pace, dof) = (0.04 + 0.08 * sample as f64 / samples as f64, 3 + sample % 5);
+        let [stay, last] = [0.99 - pace, 0.005];
+        writeln!(
+            text,
+            "[[samples]]\nsensors.fractal.dof = {dof}\nactions.do-nothing.transition = [[{stay}, {pace}, {last}, {last}], \
+             [{last}, {stay}, {pace}, {last}], [{last}, {last}, {stay}, {pace}], [0.002, 0.003, 0.005, 0.99]]"
+        )?;
+    }
+    Ok(text)
+}
+
+fn main() -> Result<()> {
+    let path = tempfile::tempdir()?;
+    let file = path.path().join("model.toml");
+    println!("{:44} {:>12} {:>12} {:>12}", "", "µs each", "a second", "allocations");
+    for (name, text, assets, per_epoch) in [
+        ("pump, 24 readings an epoch", PUMP.to_owned(), 1000, 24.0),
+        ("pump, every reading ends an epoch", PUMP.to_owned(), 1000, 1.0),
+        ("railway", RAILWAY.to_owned(), 1000, 1.0),
+        ("railway, 200 samples", railway(200, false)?, 20, 1.0),
+        ("railway, 200 samples, reweighed", railway(200, true)?, 20, 1.0),
+    ] {
+        std::fs::write(&file, text)?;
+        let policy = solve(Arc::new(Model::load(&file)?), &SolveOptions::default()).policy;
+        let run = |_| {
+            let (mut fleet, mut readings) = (Treadmill::new(policy.clone(), assets, per_epoch), 0);
+            (0..WARM_UP).for_each(|_| _ = fleet.round());
+            let started = Instant::now();
+            let counted =
+                allocation_counter::measure(|| readings = (0..ROUNDS).map(|_| fleet.round()).sum());
+            let seconds = started.elapsed().as_secs_f64();
+            [seconds, counted.count_total as f64].map(|total| total / readings as f64)
+        };
+        let mut runs: Vec<[f64; 2]> = (0..RUNS).map(run).collect();
+        runs.sort_by(|a, b| a[0].total_cmp(&b[0]));
+        let [seconds, allocations] = runs[RUNS / 2];
+        println!("{name:44} {:>12.3} {:>12.0} {allocations:>12.4}", seconds * 1e6, seconds.recip());
+    }
+    Ok(())
+}

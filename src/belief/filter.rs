@@ -1,0 +1,173 @@
+//! Bayes' rule on one list of logarithms, under one set of a model's numbers.
+
+use smallvec::smallvec;
+
+use super::{Elapsed, Fit};
+use crate::model::{Matrix, Model, Own, Scratch};
+
+/// Below this, a sum of probabilities may have lost terms to underflow.
+const SAFE_SUM: f64 = 1e-280;
+
+pub(super) struct Filter<'a> {
+    pub(super) model: &'a Model,
+    /// Which of its model's samples `model` is, or 0.
+    pub(super) sample: usize,
+    pub(super) logs: &'a mut [f64],
+    /// The logarithm of the probability of all that it has taken in, up to a constant.
+    pub(super) evidence: f64,
+}
+
+impl Filter<'_> {
+    pub(super) fn advance(&mut self, action: usize, elapsed: Elapsed) -> Fit {
+        let acting = &self.model.actions[action];
+        let mut arrivals = acting.arrivals();
+        let time = match elapsed {
+            Elapsed::Whole => None,
+            Elapsed::Share(share) => Some(share * acting.mean_duration[0]),
+            Elapsed::Took(time) => Some(time),
+        };
+        if let Some((flow, time)) = acting.flow.as_ref().zip(time) {
+            self.wear(time);
+            let Some(once) = &flow.once_arrivals else { return Fit::Ordinary };
+            arrivals = once;
+        }
+        let mut next = match elapsed {
+            Elapsed::Took(time) if acting.durations.is_evidence() => {
+                let fits = acting.durations.log_likelihoods(time);
+                let mut next: Scratch = (acting.arrivals().rows().enumerate())
+                    .map(|(to, row)| {
+                        log_sum(row.iter().map(|&(from, p)| {
+                            self.logs[from] + p.ln() + fits[acting.durations.index(from, to)]
+                        }))
+                    })
+                    .collect();
+                if self.adopt(&mut next) {
+                    return Fit::Ordinary;
+                }
+                let fit = self.advance(action, Elapsed::Whole);
+                return if fit == Fit::Ordinary { Fit::Impossible } else { fit };
+            }
+            _ => carry(self.logs, arrivals),
+        };
+        if let Elapsed::Share(share) = elapsed {
+            for (moved, stayed) in next.iter_mut().zip(&*self.logs) {
+                *moved = log_sum([*moved + share.ln(), stayed + (-share).ln_1p()].into_iter());
+            }
+        }
+        if self.adopt(&mut next) { Fit::Ordinary } else { Fit::RuledOut }
+    }
+
+    pub(super) fn wear(&mut self, time: f64) {
+        let Some(flow) = self.model.flow() else { return };
+        for level in flow.levels(time) {
+            // Where no asset could last so long, go as far as the model allows.
+            for level in (0..=level).rev() {
+                if self.adopt(&mut carry(self.logs, flow.arrivals(level))) {
+                    break;
+                }
+            }
+        }
+    }
+
+    pub(super) fn weigh(&mut self, own: Own<'_>, action: usize, values: &[Option<f64>]) -> Fit {
+        let model = self.model;
+        let fits = model.log_likelihoods_for(own, action, values);
+        let best = largest(&fits);
+        self.evidence += best;
+        if best == f64::NEG_INFINITY {
+            return Fit::Impossible;
+        }
+        let mut next: Scratch = smallvec![f64::NEG_INFINITY; self.logs.len()];
+        for (&state, fit) in model.hidden.iter().zip(&fits) {
+            next[state] = self.logs[state] + (fit - best);
+        }
+        if self.adopt(&mut next) {
+            return Fit::Ordinary;
+        }
+        self.even_out();
+        for (&state, fit) in model.hidden.iter().zip(&fits) {
+            next[state] = self.logs[state] + fit;
+        }
+        self.adopt(&mut next);
+        Fit::RuledOut
+    }
+
+    /// The repairs that have been used.
+    pub(super) fn repairs(&self) -> usize {
+        self.logs.iter().position(|log| log.is_finite()).unwrap_or(0) / self.model.states.len()
+    }
+
+    /// Equal odds for the hidden states, at the same count of repairs.
+    pub(super) fn even_out(&mut self) {
+        let (model, repairs) = (self.model, self.repairs());
+        self.set(|state| {
+            f64::from(!model.announced[state] && state / model.states.len() == repairs)
+        });
+    }
+
+    /// Becomes certain of `state`. One that is announced is taken to have come about in `action`.
+    pub(super) fn know(&mut self, state: usize, action: usize) {
+        self.evidence += if self.model.announced[state] {
+            carry(self.logs, self.model.actions[action].arrivals())[state]
+        } else {
+            self.logs[state]
+        };
+        self.set(|other| f64::from(other == state));
+    }
+
+    /// The weights must not be negative or all zero.
+    pub(super) fn set(&mut self, weight: impl Fn(usize) -> f64) {
+        self.logs.iter_mut().enumerate().for_each(|(state, log)| *log = weight(state).ln());
+        let total = normalise(self.logs);
+        debug_assert!(total.is_finite());
+    }
+
+    /// Takes `logs` without the announced states as the belief, unless nothing is left of them.
+    pub(super) fn adopt(&mut self, logs: &mut [f64]) -> bool {
+        for (log, _) in logs.iter_mut().zip(&self.model.announced).filter(|(_, seen)| **seen) {
+            *log = f64::NEG_INFINITY;
+        }
+        let total = normalise(logs);
+        self.evidence += total;
+        if total > f64::NEG_INFINITY {
+            self.logs.copy_from_slice(logs);
+        }
+        total > f64::NEG_INFINITY
+    }
+}
+
+/// The logarithm of `exp(logs) × transition`, given the transition's transpose. No entry of `logs` may exceed 0.
+pub(super) fn carry(logs: &[f64], arrivals: &Matrix) -> Scratch {
+    let linear: Scratch = logs.iter().map(|log| log.exp()).collect();
+    let arriving = |to: usize| match arrivals.row_dot(to, &linear) {
+        sum if sum > SAFE_SUM => sum.ln(),
+        _ => log_sum(arrivals.row(to).iter().map(|&(from, p)| logs[from] + p.ln())),
+    };
+    (0..logs.len()).map(arriving).collect()
+}
+
+pub(super) fn largest(logs: &[f64]) -> f64 {
+    logs.iter().copied().fold(f64::NEG_INFINITY, f64::max)
+}
+
+fn log_sum(logs: impl Iterator<Item = f64> + Clone) -> f64 {
+    let top = logs.clone().fold(f64::NEG_INFINITY, f64::max);
+    if top == f64::NEG_INFINITY {
+        top
+    } else {
+        top + logs.map(|log| (log - top).exp()).sum::<f64>().ln()
+    }
+}
+
+/// Scales to sum to 1, and returns the logarithm of what the sum was: −∞ if there is nothing to scale.
+pub(super) fn normalise(logs: &mut [f64]) -> f64 {
+    let top = largest(logs);
+    if top == f64::NEG_INFINITY {
+        return top;
+    }
+    // In two steps, because a huge `top` would swallow the small logarithm of the sum.
+    logs.iter_mut().for_each(|log| *log -= top);
+    let log_total = logs.iter().map(|log| log.exp()).sum::<f64>().ln();
+    logs.iter_mut().for_each(|log| *log -= log_total);
+    top + log_total
+}

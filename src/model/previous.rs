@@ -1,0 +1,46 @@
+//! An asset's last readings, for the sensors whose next one depends on them.
+
+use serde::{Deserialize, Serialize};
+
+use super::Model;
+
+/// By channel: the last observation, and the action whose law holds for the next. Empty until there is one.
+///
+/// The store holds this as it is.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Previous(Box<[Option<(f64, usize)>]>);
+
+impl Previous {
+    pub(crate) fn of(&self, channel: usize) -> Option<(f64, usize)> {
+        *self.0.get(channel)?
+    }
+
+    /// Keeps an observation that is final, if its sensor remembers. `then` is the action whose law holds next.
+    pub(crate) fn keep(&mut self, model: &Model, channel: usize, value: f64, then: usize) {
+        if model.sensor_of(channel).first.is_some() {
+            if self.0.len() != model.channels.len() {
+                self.0 = vec![None; model.channels.len()].into();
+            }
+            self.0[channel] = Some((value, then));
+        }
+    }
+
+    /// Keeps a value or `None` for each channel.
+    pub(crate) fn keep_all(&mut self, model: &Model, values: &[Option<f64>]) {
+        for (channel, value) in values.iter().enumerate() {
+            value.iter().for_each(|&value| self.keep(model, channel, value, model.idle));
+        }
+    }
+
+    /// An action's law holds for the next reading, however long that takes to come. An asset that is renewed by an
+    /// action with no law of its own has no previous reading.
+    pub(crate) fn act(&mut self, model: &Model, action: usize) {
+        for (channel, kept) in self.0.iter_mut().enumerate().filter(|_| action != model.idle) {
+            if model.sensor_of(channel).by_action.iter().any(|(own, _)| *own == action) {
+                *kept = kept.map(|(value, _)| (value, action));
+            } else if model.renews(action) {
+                *kept = None;
+            }
+        }
+    }
+}
