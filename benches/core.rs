@@ -1,4 +1,4 @@
-//! The monitor alone, on one core: `cargo bench --bench core`.
+//! The monitor alone, on one core: `cargo bench --bench core [-- WORDS IN A CASE'S NAME]`.
 //!
 //! A reading goes from a decoded message to a new belief, advice and alerts. There is no broker and no store.
 
@@ -42,6 +42,9 @@ fn main() -> Result<()> {
         ("railway, 200 samples", railway(200, false)?, 20, 1.0),
         ("railway, 200 samples, reweighed", railway(200, true)?, 20, 1.0),
     ] {
+        if std::env::args().skip(1).any(|word| !word.starts_with('-') && !name.contains(&word)) {
+            continue;
+        }
         std::fs::write(&file, text)?;
         let policy = solve(Arc::new(Model::load(&file)?), &SolveOptions::default()).policy;
         let run = |_| {

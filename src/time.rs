@@ -147,7 +147,11 @@ impl Span {
     }
 
     pub(crate) fn as_seconds(self) -> f64 {
-        (self.0 / NANOS_PER_SECOND) as f64 + (self.0 % NANOS_PER_SECOND) as f64 / 1e9
+        // Any span of under three centuries is spared the slow division of an i128.
+        match i64::try_from(self.0) {
+            Ok(nanos) => (nanos / 1_000_000_000) as f64 + (nanos % 1_000_000_000) as f64 / 1e9,
+            Err(_) => self.0 as f64 / 1e9,
+        }
     }
 
     pub(crate) const fn nanos(nanos: i128) -> Self {

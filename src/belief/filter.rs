@@ -138,12 +138,30 @@ impl Filter<'_> {
 
 /// The logarithm of `exp(logs) × transition`, given the transition's transpose. No entry of `logs` may exceed 0.
 pub(super) fn carry(logs: &[f64], arrivals: &Matrix) -> Scratch {
-    let linear: Scratch = logs.iter().map(|log| log.exp()).collect();
+    let (linear, mut next) = (exponentials(logs), Scratch::from_slice(logs));
     let arriving = |to: usize| match arrivals.row_dot(to, &linear) {
         sum if sum > SAFE_SUM => sum.ln(),
         _ => log_sum(arrivals.row(to).iter().map(|&(from, p)| logs[from] + p.ln())),
     };
-    (0..logs.len()).map(arriving).collect()
+    next.iter_mut().enumerate().for_each(|(to, log)| *log = arriving(to));
+    next
+}
+
+#[inline]
+pub(super) fn exponentials(logs: &[f64]) -> Scratch {
+    let mut linear = Scratch::from_slice(logs);
+    linear.iter_mut().for_each(|log| *log = exp(*log));
+    linear
+}
+
+/// The likeliest state and the announced ones need no work, and are half of a small model.
+#[inline]
+fn exp(log: f64) -> f64 {
+    match log {
+        0.0 => 1.0,
+        f64::NEG_INFINITY => 0.0,
+        _ => log.exp(),
+    }
 }
 
 pub(super) fn largest(logs: &[f64]) -> f64 {
@@ -167,7 +185,7 @@ pub(super) fn normalise(logs: &mut [f64]) -> f64 {
     }
     // In two steps, because a huge `top` would swallow the small logarithm of the sum.
     logs.iter_mut().for_each(|log| *log -= top);
-    let log_total = logs.iter().map(|log| log.exp()).sum::<f64>().ln();
+    let log_total = logs.iter().map(|&log| exp(log)).sum::<f64>().ln();
     logs.iter_mut().for_each(|log| *log -= log_total);
     top + log_total
 }

@@ -22,13 +22,20 @@ pub(crate) use weights::Weights;
 use crate::model::{Model, Own, Scratch};
 
 /// A probability for each state.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Belief {
     /// By sample and state.
     logs: SmallVec<[f64; 5]>,
     /// Only under samples. The store holds them after the record.
     #[serde(skip)]
     pub(crate) weights: Option<Box<Weights>>,
+}
+
+// A derived one would copy entry by entry, at every reading.
+impl Clone for Belief {
+    fn clone(&self) -> Self {
+        Self { logs: SmallVec::from_slice(&self.logs), weights: self.weights.clone() }
+    }
 }
 
 /// How much of an action has happened.
@@ -154,14 +161,23 @@ impl Belief {
         summed(&self.joint(), self.states())
     }
 
+    /// By state, over about so many of its samples, which all count alike.
+    pub(crate) fn roughly(&self, samples: usize) -> Scratch {
+        if self.samples() <= samples {
+            return self.probabilities();
+        }
+        let some = self.logs.chunks(self.states()).step_by(self.samples() / samples);
+        summed(&some.flatten().map(|log| log.exp()).collect::<Vec<_>>(), self.states())
+    }
+
     /// By sample and state.
     pub(crate) fn joint(&self) -> Scratch {
         let Some(weights) = &self.weights else {
-            return self.logs.iter().map(|log| log.exp()).collect();
+            return filter::exponentials(&self.logs);
         };
-        let mut joint = Scratch::with_capacity(self.logs.len());
-        for (logs, weight) in self.logs.chunks(self.states()).zip(weights.logs()) {
-            joint.extend(logs.iter().map(|log| (log + weight).exp()));
+        let mut joint = Scratch::from_slice(&self.logs);
+        for (logs, weight) in joint.chunks_mut(self.states()).zip(weights.logs()) {
+            logs.iter_mut().for_each(|log| *log = (*log + weight).exp());
         }
         joint
     }

@@ -10,12 +10,15 @@ use crate::time::{Span, Stamp};
 
 /// Few enough that the readings still fit the model when they come round again.
 const READINGS: usize = 8;
+const SERIES: usize = 20;
 
 /// Feeds simulated readings to a fleet, one asset after another. It is no part of the library's interface.
 #[derive(Debug)]
 pub struct Treadmill {
     monitor: Monitor,
-    assets: Vec<(Asset, Vec<Message>)>,
+    assets: Vec<Asset>,
+    /// The assets take these series in turn.
+    series: Vec<Vec<Message>>,
     spacing: Span,
     rounds: u64,
 }
@@ -28,16 +31,18 @@ impl Treadmill {
         let trial = Trial::new(model.clone(), Objective::Average, model.start.clone(), size, 1)
             .expect("one epoch of each asset is within the limit");
         let monitor = Monitor::new("fleet", policy, Settings::default());
-        let asset = |number: usize| {
+        let series = |number: usize| {
             let message = |values: Vec<Option<f64>>| Message {
                 time: None,
                 body: Body::Reading(Reading { values: values.into(), ..Reading::empty(&model) }),
             };
             let run = Run::new(&trial, Strategy::Always(model.idle), number).take(READINGS);
-            (Asset::new(&monitor), run.map(|decision| message(decision.values)).collect())
+            run.map(|decision| message(decision.values)).collect()
         };
         let spacing = model.time_unit.times(model.idle_epoch() / readings_per_epoch);
-        Self { assets: (0..assets).map(asset).collect(), monitor, spacing, rounds: 0 }
+        let (assets, series) =
+            (vec![Asset::new(&monitor); assets], (0..SERIES).map(series).collect());
+        Self { assets, series, monitor, spacing, rounds: 0 }
     }
 
     /// Gives each asset one stamped reading, as if from the wire. Returns how many were applied.
@@ -46,11 +51,11 @@ impl Treadmill {
         let watched = self.spacing.repeated(self.rounds);
         let wall = Stamp::from_unix_seconds(1_000_000_000) + watched;
         let source = Source::Wire { now: Now { wall, trusted: true, watched }, retained: false };
-        let feed = |(asset, messages): &mut (Asset, Vec<Message>)| {
-            let message = &mut messages[self.rounds as usize % READINGS];
+        let feed = |(number, asset): (usize, &mut Asset)| {
+            let message = &mut self.series[number % SERIES][self.rounds as usize % READINGS];
             message.time = Some(wall);
             usize::from(asset.receive(&self.monitor, message, source).dropped.is_none())
         };
-        self.assets.iter_mut().map(feed).sum()
+        self.assets.iter_mut().enumerate().map(feed).sum()
     }
 }

@@ -56,11 +56,10 @@ impl Candidate {
             (average(|life| life.cost).max(1e-100), average(|life| life.epochs).max(1e-9));
         let (failure_surprise, life_surprise) =
             (average(|life| life.failure), average(|life| life.remaining));
-        let price = tune("PC", PRICE_OF_COST);
         let part = |life: &Marks| {
             life.failure
-                + tune("PR", 1.0) * life.remaining
-                + price * (life.cost / cost - life.epochs / epochs)
+                + life.remaining
+                + PRICE_OF_COST * (life.cost / cost - life.epochs / epochs)
         };
         Self {
             shape: fitted.shape,
@@ -68,9 +67,9 @@ impl Candidate {
             failure_surprise,
             life_surprise,
             loss: failure_surprise
-                + tune("PR", 1.0) * life_surprise
-                + price * (cost / epochs).ln()
-                + tune("PS", PRICE_OF_STATES) * (fitted.shape.states() as f64).ln(),
+                + life_surprise
+                + PRICE_OF_COST * (cost / epochs).ln()
+                + PRICE_OF_STATES * (fitted.shape.states() as f64).ln(),
             likelihood: (!fitted.shape.smooth).then_some(fitted.likelihood),
             by_life: marks.iter().map(part).collect(),
         }
@@ -79,12 +78,8 @@ impl Candidate {
     fn beats(&self, other: &Self) -> bool {
         let (_, sd) =
             moments(self.by_life.iter().zip(&other.by_life).map(|(own, other)| own - other));
-        other.loss - self.loss > tune("LG", LEAST_GAIN) * sd / (self.by_life.len() as f64).sqrt()
+        other.loss - self.loss > LEAST_GAIN * sd / (self.by_life.len() as f64).sqrt()
     }
-}
-
-pub(super) fn tune(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
 }
 
 /// The shapes that differ from one in a single respect.
@@ -145,8 +140,8 @@ impl<'a> Search<'a> {
             covariance: covariance.unwrap_or(by_default),
             logs: !plain,
             baseline: false,
-            trust: if plain { 1.0 } else { tune("TR", 0.45) },
-            wear_per_reading: !plain && tune("WR", 1.0) > 0.0,
+            trust: if plain { 1.0 } else { TRUSTS[1] },
+            wear_per_reading: !plain,
             guess: if plain { Guess::KMeans } else { Guess::Progress },
             smooth: !plain,
         })
@@ -283,11 +278,7 @@ impl<'a> Search<'a> {
     /// The shape chosen, and all that were tried. `report` is told the share of the work that is done.
     pub(super) fn run(mut self, report: &dyn Fn(f64)) -> (Shape, Vec<Candidate>) {
         let (mut shape, choices) = (self.default_shape(), self.choices());
-        let turns = if self.folds < LEAST_FAILURES {
-            0
-        } else {
-            tune("RO", ROUNDS as f64) as usize * choices.len()
-        };
+        let turns = if self.folds < LEAST_FAILURES { 0 } else { ROUNDS * choices.len() };
         for (turn, &choice) in choices.iter().cycle().take(turns).enumerate() {
             let mut passed = vec![shape];
             while let Some(better) =

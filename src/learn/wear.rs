@@ -10,7 +10,7 @@ use statrs::distribution::{Discrete, Poisson};
 const SMOOTH_PRIOR: f64 = 8.0;
 const PLAIN_PRIOR: f64 = 0.1;
 /// Its neighbours are within about this part of all the stages.
-const NEIGHBOURHOOD: f64 = 0.15;
+const NEIGHBOURHOOD: f64 = 0.25;
 /// The occasions' worth of belief that work undoes a like share of the wear at every stage.
 const WORK_PRIOR: f64 = 10.0;
 /// Work undoes one of this many equal shares of the wear, from none to all.
@@ -104,7 +104,7 @@ impl Wear {
         };
         let jumps = normalised(counts.iter().enumerate().map(with_prior).collect());
         let weight = self.prior * self.steps_per_epoch;
-        let reach = super::search::tune("LW", NEIGHBOURHOOD) * stages as f64;
+        let reach = NEIGHBOURHOOD * stages as f64;
         let row = |stage: usize| {
             let mut near = DVector::from_column_slice(&jumps) * weight;
             for (other, counts) in by_stage.iter().enumerate() {

@@ -42,7 +42,7 @@ pub(crate) use read::{check_name, check_sensor_name, with_sample, without_sample
 pub(crate) use samples::Samples;
 pub(crate) use sensor::{Channel, Law, Pool, Sensor};
 pub(crate) use student::Student;
-pub(crate) use tails::Tails;
+pub(crate) use tails::{Tails, log_near_one};
 pub(crate) use thin::evenly;
 
 use crate::file::{FileError, Node, has_extension};

@@ -2,13 +2,21 @@
 
 use serde::{Deserialize, Serialize};
 
+use smallvec::SmallVec;
+
 use super::Model;
 
 /// By channel: the last observation, and the action whose law holds for the next. Empty until there is one.
 ///
 /// The store holds this as it is.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Previous(Box<[Option<(f64, usize)>]>);
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Previous(SmallVec<[Option<(f64, usize)>; 1]>);
+
+impl Clone for Previous {
+    fn clone(&self) -> Self {
+        Self(SmallVec::from_slice(&self.0))
+    }
+}
 
 impl Previous {
     pub(crate) fn of(&self, channel: usize) -> Option<(f64, usize)> {
@@ -18,9 +26,7 @@ impl Previous {
     /// Keeps an observation that is final, if its sensor remembers. `then` is the action whose law holds next.
     pub(crate) fn keep(&mut self, model: &Model, channel: usize, value: f64, then: usize) {
         if model.sensor_of(channel).first.is_some() {
-            if self.0.len() != model.channels.len() {
-                self.0 = vec![None; model.channels.len()].into();
-            }
+            self.0.resize(model.channels.len(), None);
             self.0[channel] = Some((value, then));
         }
     }

@@ -3,7 +3,7 @@
 use rand::RngExt;
 use rand_distr::{Distribution, Open01, StandardNormal, StudentT};
 
-use super::{Random, Tails};
+use super::{Random, Tails, log_near_one};
 
 /// A draw outside the limits is made again this often. After that the distribution function is inverted.
 const MOST_REDRAWS: usize = 16;
@@ -26,13 +26,20 @@ pub(crate) struct Student {
 pub(crate) struct Hump {
     pub(crate) mean: f64,
     scale: f64,
+    per_scale: f64,
     log_scale: f64,
     pub(crate) tails: Tails,
 }
 
 impl Hump {
     pub(super) fn new(mean: f64, scale: f64, dof: f64) -> Self {
-        Self { mean, scale, log_scale: scale.ln(), tails: Tails::new(dof) }
+        Self {
+            mean,
+            scale,
+            per_scale: scale.recip(),
+            log_scale: scale.ln(),
+            tails: Tails::new(dof),
+        }
     }
 }
 
@@ -51,7 +58,7 @@ pub(crate) struct Following<'a> {
 
 impl Following<'_> {
     fn standard(&self, hump: &Hump, x: f64) -> f64 {
-        (x - self.shift - hump.mean) / hump.scale
+        (x - self.shift - hump.mean) * hump.per_scale
     }
 
     /// What `hump` puts from the lower limit to `x`.
@@ -68,7 +75,7 @@ impl Following<'_> {
     pub(super) fn log_densities(self, x: f64) -> impl Iterator<Item = f64> {
         let is_cut = self.law.limits.iter().any(|limit| limit.is_finite());
         self.law.states.iter().map(move |hump| {
-            let kept = if is_cut { self.mass_to(hump, f64::INFINITY).ln() } else { 0.0 };
+            let kept = if is_cut { log_near_one(self.mass_to(hump, f64::INFINITY)) } else { 0.0 };
             hump.tails.log_density(self.standard(hump, x)).value - hump.log_scale - kept
         })
     }

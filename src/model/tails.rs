@@ -10,7 +10,9 @@ use statrs::function::gamma::{digamma, ln_gamma};
 
 /// Above this, the series below grow long, and the distribution is a Gaussian for every purpose.
 pub(super) const MOST_DOF: f64 = 1000.0;
+/// Of a probability, as a share of it; and what may be lost beside 1.
 const PRECISION: f64 = 1e-10;
+const NEGLIGIBLE: f64 = 1e-10;
 /// Where the density's logarithm is below the first, the tail is summed directly. Below the second there is none.
 const FAR: f64 = -14.0;
 const NOTHING: f64 = -690.0;
@@ -19,9 +21,19 @@ const NOTHING: f64 = -690.0;
 pub(crate) struct Tails {
     /// Infinite for the Gaussian.
     pub(crate) dof: f64,
+    per_dof: f64,
     log_peak: f64,
     /// Its slope by `dof`.
     peak_slope: f64,
+    /// Less than `NEGLIGIBLE` lies beyond this.
+    edge: f64,
+}
+
+/// The logarithm, quickly where little has been cut off.
+#[inline]
+pub(crate) fn log_near_one(kept: f64) -> f64 {
+    let cut = 1.0 - kept;
+    if cut < 1e-3 { -cut * (1.0 + cut * (0.5 + cut * (1.0 / 3.0))) } else { kept.ln() }
 }
 
 /// A number and its slopes.
@@ -37,13 +49,24 @@ pub(crate) struct Sloped {
 impl Tails {
     pub(crate) fn new(dof: f64) -> Self {
         if dof.is_infinite() {
-            return Self { dof, log_peak: -0.5 * TAU.ln(), peak_slope: 0.0 };
+            return Self {
+                dof,
+                per_dof: 0.0,
+                log_peak: -0.5 * TAU.ln(),
+                peak_slope: 0.0,
+                edge: 6.4,
+            };
         }
         let (half, next) = (0.5 * dof, 0.5 * (dof + 1.0));
+        let log_peak = ln_gamma(next) - ln_gamma(half) - 0.5 * (dof * PI).ln();
+        // From 1 on, the tail is under `peak × √dof × (1 + t² / dof)^(−dof / 2)`.
+        let spread = (log_peak + 0.5 * dof.ln() - NEGLIGIBLE.ln()) / half;
         Self {
             dof,
-            log_peak: ln_gamma(next) - ln_gamma(half) - 0.5 * (dof * PI).ln(),
+            per_dof: dof.recip(),
+            log_peak,
             peak_slope: 0.5 * (digamma(next) - digamma(half) - dof.recip()),
+            edge: (dof * spread.exp_m1()).sqrt(),
         }
     }
 
@@ -53,9 +76,9 @@ impl Tails {
         let (value, pull, by_dof) = if self.dof.is_infinite() {
             (-0.5 * square, 1.0, 0.0)
         } else {
-            let spread = 1.0 + square / self.dof;
-            let (log, pull) = (spread.ln(), (1.0 + self.dof.recip()) / spread);
-            let by_dof = self.peak_slope + 0.5 * (pull * square / self.dof - log);
+            let spread = 1.0 + square * self.per_dof;
+            let (log, pull) = (spread.ln(), (1.0 + self.per_dof) / spread);
+            let by_dof = self.peak_slope + 0.5 * (pull * square * self.per_dof - log);
             (-0.5 * (self.dof + 1.0) * log, pull, by_dof)
         };
         Sloped {
@@ -70,8 +93,12 @@ impl Tails {
     #[inline]
     pub(crate) fn between<const SLOPED: bool>(&self, low: f64, high: f64) -> Sloped {
         // Each end is cut off from its nearer side, so a small probability keeps its digits.
-        let (below, above) = (self.beyond::<SLOPED>(low), self.beyond::<SLOPED>(high));
         let whole = f64::from(low.is_sign_negative() && high.is_sign_positive());
+        let beyond = |t: f64| match t.is_infinite() || whole * t.abs() > self.edge {
+            true => Sloped::default(),
+            false => self.beyond::<SLOPED>(t, whole * NEGLIGIBLE),
+        };
+        let (below, above) = (beyond(low), beyond(high));
         Sloped {
             value: (whole + below.value - above.value).max(1e-300),
             by_centre: below.by_centre - above.by_centre,
@@ -80,26 +107,23 @@ impl Tails {
         }
     }
 
-    /// The probability above `t`, less 1 if `t` is negative.
+    /// The probability above `t`, less 1 if `t` is negative. It may be out by `slack`.
     #[inline]
-    fn beyond<const SLOPED: bool>(&self, t: f64) -> Sloped {
-        if t.is_infinite() {
-            return Sloped::default();
-        }
+    fn beyond<const SLOPED: bool>(&self, t: f64, slack: f64) -> Sloped {
         let (log, size) = (self.log_density(t), t.abs());
         if log.value < NOTHING {
             return Sloped::default();
         }
-        let (density, total) = (log.value.exp(), self.dof + t * t);
+        let (density, per_total) = (log.value.exp(), (self.dof + t * t).recip());
         let (tail, by_dof) = if self.dof.is_infinite() {
             (0.5 * erfc(size / SQRT_2), 0.0)
         } else if t * t > self.dof || log.value < FAR {
-            let lean = self.dof.recip() - total.recip();
-            let (sum, slope) = self.series::<SLOPED>(self.dof / total, lean, 0.5);
-            let factor = size * density / self.dof;
-            (factor * sum, factor * (slope + sum * (log.by_dof - self.dof.recip())))
+            let (factor, lean) = (size * density * self.per_dof, self.per_dof - per_total);
+            let (sum, slope) =
+                self.series::<SLOPED>((self.dof * per_total, lean), 0.5, slack / factor);
+            (factor * sum, factor * (slope + sum * (log.by_dof - self.per_dof)))
         } else {
-            let (sum, slope) = self.series::<SLOPED>(t * t / total, -total.recip(), 0.0);
+            let (sum, slope) = self.series::<SLOPED>((t * t * per_total, -per_total), 0.0, 0.0);
             (0.5 - size * density * sum, -size * density * (slope + sum * log.by_dof))
         };
         Sloped {
@@ -113,10 +137,15 @@ impl Tails {
     /// The hypergeometric series of the incomplete beta function at `x`, and its slope by `dof`. `lean` is the slope
     /// of the logarithm of `x`. `side` is 0.5 for the series of the tail, and 0 for that of the middle.
     #[inline]
-    fn series<const SLOPED: bool>(&self, x: f64, lean: f64, side: f64) -> (f64, f64) {
+    fn series<const SLOPED: bool>(
+        &self,
+        (x, lean): (f64, f64),
+        side: f64,
+        slack: f64,
+    ) -> (f64, f64) {
         let (mut over, mut under) = (0.5 * (self.dof + 1.0), 1.5 + side * (self.dof - 1.0));
         let (mut term, mut log_slope, mut sum, mut slope) = (1.0, 0.0, 1.0, 0.0);
-        while term > PRECISION * sum {
+        while term * x > slack.max(PRECISION * sum) {
             let inverse = (over * under).recip();
             term *= x * over * over * inverse;
             sum += term;

@@ -7,8 +7,15 @@ use crate::ingest::Values;
 use crate::model::Model;
 
 /// For each channel: the pooled value and the weight that went into it. Empty until the first value.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Pooled(pub(super) SmallVec<[(f64, f64); 2]>);
+
+// A derived one would copy entry by entry, at every reading.
+impl Clone for Pooled {
+    fn clone(&self) -> Self {
+        Self(SmallVec::from_slice(&self.0))
+    }
+}
 
 impl Pooled {
     pub(super) fn add(&mut self, model: &Model, channel: usize, value: f64) {

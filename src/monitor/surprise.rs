@@ -8,6 +8,8 @@ use std::sync::OnceLock;
 use rand::SeedableRng;
 use serde::{Deserialize, Serialize};
 
+use smallvec::SmallVec;
+
 use super::Monitor;
 use super::pooled::Pooled;
 use crate::belief::Belief;
@@ -21,6 +23,8 @@ const USUAL_SHARES: std::ops::RangeInclusive<f64> = 5e-4..=1.0 - 5e-4;
 const BASELINE_SPREADS: [f64; 2] = [-3.0, 3.0];
 /// States that together are less likely than this do not make a value expected.
 const NEGLIGIBLE: f64 = 1e-3;
+/// A few of a model's samples show well enough which states are likely.
+const MOST_SAMPLES_JUDGED: usize = 16;
 /// Surprises among the last eight observations that begin a mismatch, and that end it.
 const MISMATCH_FROM: u32 = 5;
 const MISMATCH_ENDS_AT: u32 = 1;
@@ -72,8 +76,14 @@ fn usual_in(model: &Model, state: usize) -> Vec<Usual> {
 }
 
 /// For each channel that has surprised lately.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Surprises(Vec<Streak>);
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Surprises(SmallVec<[Streak; 1]>);
+
+impl Clone for Surprises {
+    fn clone(&self) -> Self {
+        Self(SmallVec::from_slice(&self.0))
+    }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 struct Streak {
@@ -95,7 +105,7 @@ impl Surprises {
         if seen.is_empty() {
             return;
         }
-        let (model, belief) = (monitor.model(), expected.probabilities());
+        let (model, belief) = (monitor.model(), expected.roughly(MOST_SAMPLES_JUDGED));
         for channel in monitor.streaming_channels().filter(|&channel| seen.has(channel)) {
             let (value, mut explained) = (seen.0[channel].0, 0.0);
             let mut states = belief.iter().enumerate().filter(|(_, p)| **p > NEGLIGIBLE * 1e-3);

@@ -164,16 +164,19 @@ impl Policy {
             (Outlook::Finite { stages, .. }, Some(steps)) => stages[steps - 1],
             _ => (0, 0.0),
         };
-        let weights: SmallVec<[(usize, f64); 16]> =
-            belief.iter().copied().enumerate().filter(|&(_, p)| p > 0.0).collect();
-        let value = |(vectors, action): (&VectorSet, &crate::model::Action)| {
+        let mut weights = SmallVec::<[(usize, f64); 16]>::new();
+        for (state, &p) in belief.iter().enumerate().filter(|(_, p)| **p > 0.0) {
+            weights.push((state, p));
+        }
+        let mut values = Scratch::from_elem(f64::NEG_INFINITY, self.model.actions.len());
+        for ((value, vectors), action) in
+            values.iter_mut().zip(&self.sets[set]).zip(&self.model.actions)
+        {
             if action.is_allowed(belief) {
-                vectors.best(&weights).1 + weight * offset
-            } else {
-                f64::NEG_INFINITY
+                *value = vectors.most(&weights) + weight * offset;
             }
-        };
-        self.sets[set].iter().zip(&self.model.actions).map(value).collect()
+        }
+        values
     }
 
     /// The length of a finite horizon, in time units.

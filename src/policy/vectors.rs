@@ -73,6 +73,20 @@ impl VectorSet {
         best
     }
 
+    /// The second part of `best`, which needs no branch.
+    #[inline]
+    pub(crate) fn most(&self, weights: &[(usize, f64)]) -> f64 {
+        let larger = |a: f64, b: f64| if b > a { b } else { a };
+        let mut most = [f64::NEG_INFINITY; LANES];
+        for block in self.blocks.chunks_exact(self.states) {
+            let products = block_products(block, weights);
+            most.iter_mut()
+                .zip(products)
+                .for_each(|(most, product)| *most = larger(*most, product));
+        }
+        most.into_iter().fold(f64::NEG_INFINITY, larger)
+    }
+
     /// Every vector's product with `weights`.
     pub(crate) fn products(&self, weights: &[(usize, f64)], products: &mut Vec<f64>) {
         products.clear();

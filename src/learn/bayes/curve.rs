@@ -19,6 +19,7 @@ impl Curve {
     }
 
     /// Neighbouring states are alike: there is an unknown for each Legendre polynomial, with these deviations.
+    /// Only the straight line through `centre` is kept, since its bends may be chance.
     pub(super) fn smooth(centre: Vec<f64>, sds: &[f64]) -> Self {
         let states = centre.len();
         let entry = |state: usize, degree: usize| {
@@ -28,10 +29,11 @@ impl Curve {
             };
             (0..degree).fold((1.0, 0.0), next).0 * sds[degree]
         };
-        Self {
-            centre: centre.into(),
-            basis: DMatrix::from_fn(states, sds.len().min(states), entry),
-        }
+        let (basis, rough) =
+            (DMatrix::from_fn(states, sds.len().min(states), entry), DVector::from(centre));
+        let along =
+            basis.column_iter().take(2).map(|part| part * (part.dot(&rough) / part.norm_squared()));
+        Self { centre: along.sum(), basis }
     }
 
     pub(super) fn unknowns(&self) -> usize {

@@ -13,7 +13,6 @@ use super::{Account, BayesOptions, Posterior};
 use crate::file::{Node, toml_key};
 use crate::learn::chain::tick_count;
 use crate::learn::lives::{FAILED, IDLE, REPLACE};
-use crate::learn::search::tune;
 use crate::learn::summary::{mean, moments};
 use crate::learn::toml::{digits, inline, quoted};
 use crate::learn::track::{Move, Seen, Track};
@@ -22,12 +21,14 @@ use crate::learn::wear::{SHARES, undoing};
 use crate::learn::write::{heading, idle_duration, index_keys, valid_key};
 use crate::learn::{Covariance, FitOptions, Prepared};
 
-const STAGES: usize = 12;
+const STAGES: usize = 16;
 const MOST_STAGES: usize = 32;
+/// All the stages count toward one law of leaps, so its prior weighs as much as that of this many states.
+const SHARED_LAW: f64 = 3.0;
 /// The standard deviations of the Legendre coefficients: of a mean in those of the readings, of the logarithm of the
 /// noise in the prior's own, of the logarithm of the pace, and of a label's logit.
-const MEAN_SDS: [f64; 5] = [0.5, 0.5, 0.25, 0.12, 0.06];
-const NOISE_SDS: [f64; 3] = [1.0, 0.4, 0.2];
+const MEAN_SDS: [f64; 5] = [0.5, 0.5, 0.4, 0.2, 0.1];
+const NOISE_SDS: [f64; 3] = [1.0, 0.3, 0.15];
 const PACE_SDS: [f64; 3] = [0.05, 0.3, 0.15];
 const LOGIT_SDS: [f64; 3] = [2.0, 3.0, 1.5];
 
@@ -219,13 +220,12 @@ impl Planner<'_> {
             (true, 0) => 1.0,
             (true, _) => pace * 0.2_f64.powi(leap as i32 - 1),
         };
-        // The stages all count toward one law, so it takes more epochs to outweigh.
-        let epochs = tune("EP", 3.0) * priors.wear / pace.min(1.0);
+        let epochs = SHARED_LAW * priors.wear / pace.min(1.0);
         Movement::Ladder(Ladder {
             leaps: Simplex::new(
                 (0..=longest).map(|leap| (epochs * share(leap)).max(priors.against)).collect(),
             ),
-            pace: Curve::smooth(vec![0.0; self.stages], &PACE_SDS.map(|sd| sd * tune("PA", 1.0))),
+            pace: Curve::smooth(vec![0.0; self.stages], &PACE_SDS),
             reach: (2.0 * pace).max(1.0) + 1.0,
             step,
         })

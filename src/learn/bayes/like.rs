@@ -23,6 +23,8 @@ use crate::words::counted;
 const LEAST_STAY: f64 = 4.0;
 /// With fewer readings than this, a law takes the scale of its prior from all the sensor's.
 const FEW_READINGS: usize = 8;
+/// A state that is seldom reached lies far outside the usual readings, so the prior of a mean is this much wider.
+const RARE_STATES: f64 = 2.0;
 /// The standard deviation of a label's logit, and how far the prior leans toward a state's likeliest label.
 const LOGIT_SD: f64 = 1.5;
 const LOGIT_LEAN: f64 = 1.5;
@@ -294,7 +296,7 @@ impl<'a> Planner<'a> {
                 _ => ["mean", if is_student { "scale" } else { "sd" }],
             },
             limits,
-            mean: Curve::free(centres.collect(), self.priors.mean * spread),
+            mean: Curve::free(centres.collect(), RARE_STATES * self.priors.mean * spread),
             pivot,
             carry,
             log_scale: Curve::free(alike((0.4 * spread).ln()), self.priors.noise),

@@ -45,7 +45,7 @@ impl Row {
         let probabilities = self.prior.probabilities(unknowns);
         let pulls: Scratch =
             self.to.iter().zip(&probabilities).map(|(&to, p)| p * slope(to)).collect();
-        self.prior.pull(&probabilities, &pulls, gradient)
+        self.prior.pull(unknowns, &pulls, gradient)
     }
 }
 
@@ -104,8 +104,7 @@ impl Ladder {
                 by_pace[stage] += pull * (leap as f64).min(self.reach.floor());
             }
         }
-        let classes = self.leaps.probabilities(take(&mut unknowns, last));
-        self.leaps.pull(&classes, &by_class, take_mut(&mut gradient, last))
+        self.leaps.pull(take(&mut unknowns, last), &by_class, take_mut(&mut gradient, last))
             + self.pace.pull(unknowns, &by_pace, gradient)
     }
 }
@@ -177,7 +176,7 @@ impl Movement {
                 let probabilities = shares.probabilities(unknowns);
                 let pulls: Scratch =
                     probabilities.iter().zip(parts).map(|(p, part)| p * part.dot(slopes)).collect();
-                shares.pull(&probabilities, &pulls, gradient)
+                shares.pull(unknowns, &pulls, gradient)
             }
         }
     }

@@ -23,8 +23,7 @@ const CLIMB_STEPS: i32 = 250;
 /// How far apart the climbs begin, and the chains.
 const CLIMB_SPREAD: f64 = 0.4;
 const CHAIN_SPREAD: f64 = 0.05;
-/// Above the usual 0.8, since a probability near zero has a steep side and a flat one.
-const TARGET_ACCEPTANCE: f64 = 0.85;
+
 /// The exponential of an unknown beyond this would overflow the passes.
 const MOST_SIZE: f64 = 150.0;
 
@@ -123,7 +122,7 @@ pub(super) fn sample(
 
     let mut settings = DiagNutsSettings::default();
     (settings.num_tune, settings.num_draws) = (options.warmup as u64, options.draws as u64);
-    settings.adapt_options.step_size_settings.target_accept = TARGET_ACCEPTANCE;
+
     let (steps, done) = (options.warmup + options.draws, AtomicUsize::new(0));
     let run = |number: usize| -> anyhow::Result<Chain> {
         let (mut random, mut density) = (random(CLIMBS + number), Density::new(design));

@@ -3,7 +3,7 @@
 use super::curve::{Curve, take, take_mut};
 use super::design::{Entry, Form};
 use crate::learn::summary::{moments, quantile, sorted};
-use crate::model::{Scratch, Tails};
+use crate::model::{Scratch, Tails, log_near_one};
 
 /// Degrees of freedom lie between 1 and this, above which nothing can tell them apart. About 7 is expected.
 const MOST_DOF: f64 = 200.0;
@@ -118,7 +118,7 @@ impl Numbers {
                 if is_cut {
                     let kept = tails.between::<true>(standard(low), standard(high));
                     let share = kept.value.recip();
-                    own.value -= kept.value.ln();
+                    own.value -= log_near_one(kept.value);
                     own.by_centre -= share * kept.by_centre;
                     own.by_log_scale -= share * kept.by_log_scale;
                     own.by_dof -= share * kept.by_dof;

@@ -2,7 +2,11 @@
 
 use crate::model::Scratch;
 
-/// Its unknowns are the logarithms of the odds against its likeliest entry, which leaves them nearly independent.
+/// The logarithm of a move that was never seen has a long flat tail, which would take the sampler many short steps.
+/// So beyond about this size, an unknown counts for ever more.
+const STRETCH: f64 = 2.0;
+
+/// Its unknowns give the logarithms of the odds against its likeliest entry, which leaves them nearly independent.
 #[derive(Debug, Clone)]
 pub(super) struct Simplex {
     counts: Vec<f64>,
@@ -22,7 +26,10 @@ impl Simplex {
 
     /// Unknowns of zero give the prior's mean.
     pub(super) fn probabilities(&self, unknowns: &[f64]) -> Scratch {
-        let mut odds: Scratch = unknowns[..self.unknowns()].iter().map(|x| x.exp()).collect();
+        let mut odds: Scratch = unknowns[..self.unknowns()]
+            .iter()
+            .map(|x| (STRETCH * (x / STRETCH).sinh()).exp())
+            .collect();
         odds.insert(self.reference, 1.0);
         odds.iter_mut().zip(&self.counts).for_each(|(odds, count)| *odds *= count);
         let total: f64 = odds.iter().sum();
@@ -32,13 +39,19 @@ impl Simplex {
 
     /// Sets `gradient`, and returns the logarithm of the prior. `pulls` holds the slope of the log-likelihood by the
     /// logarithm of each probability.
-    pub(super) fn pull(&self, probabilities: &[f64], pulls: &[f64], gradient: &mut [f64]) -> f64 {
+    pub(super) fn pull(&self, unknowns: &[f64], pulls: &[f64], gradient: &mut [f64]) -> f64 {
+        let probabilities = self.probabilities(unknowns);
+        let mut log_prior: f64 =
+            self.counts.iter().zip(&probabilities).map(|(count, p)| count * p.ln()).sum();
         let whole = |entry: usize| pulls[entry] + self.counts[entry];
         let total: f64 = (0..self.counts.len()).map(whole).sum();
         let entries = (0..self.counts.len()).filter(|&entry| entry != self.reference);
-        for (slope, entry) in gradient.iter_mut().zip(entries) {
-            *slope = whole(entry) - probabilities[entry] * total;
+        for ((slope, x), entry) in gradient.iter_mut().zip(unknowns).zip(entries) {
+            let stretch = (x / STRETCH).cosh();
+            *slope = (whole(entry) - probabilities[entry] * total) * stretch
+                + (x / STRETCH).tanh() / STRETCH;
+            log_prior += stretch.ln();
         }
-        self.counts.iter().zip(probabilities).map(|(count, p)| count * p.ln()).sum()
+        log_prior
     }
 }
