@@ -13,7 +13,7 @@ const PUMP: &str = include_str!("../config/models/pump.toml");
 const RAILWAY: &str = include_str!("../config/models/railway-track.toml");
 const RUNS: usize = 5;
 /// A fleet is made afresh for each run, and these rounds are not timed.
-const WARM_UP: usize = 20;
+const WARM_UP: usize = 50;
 const ROUNDS: usize = 100;
 
 /// The railway model with samples that each wear a little faster than the one before.

@@ -24,7 +24,9 @@ const CLIMB_STEPS: i32 = 250;
 const CLIMB_SPREAD: f64 = 0.4;
 const CHAIN_SPREAD: f64 = 0.05;
 
-/// The exponential of an unknown beyond this would overflow the passes.
+/// Above the usual 0.8, since a probability near zero has a steep side, at which longer steps diverge.
+const TARGET_ACCEPTANCE: f64 = 0.88;
+/// No prior reaches this far.
 const MOST_SIZE: f64 = 150.0;
 
 pub(super) struct Draw {
@@ -123,6 +125,7 @@ pub(super) fn sample(
     let mut settings = DiagNutsSettings::default();
     (settings.num_tune, settings.num_draws) = (options.warmup as u64, options.draws as u64);
 
+    settings.adapt_options.step_size_settings.target_accept = TARGET_ACCEPTANCE;
     let (steps, done) = (options.warmup + options.draws, AtomicUsize::new(0));
     let run = |number: usize| -> anyhow::Result<Chain> {
         let (mut random, mut density) = (random(CLIMBS + number), Density::new(design));

@@ -4,7 +4,7 @@ use crate::model::Scratch;
 
 /// The logarithm of a move that was never seen has a long flat tail, which would take the sampler many short steps.
 /// So beyond about this size, an unknown counts for ever more.
-const STRETCH: f64 = 2.0;
+const STRETCH: f64 = 2.5;
 
 /// Its unknowns give the logarithms of the odds against its likeliest entry, which leaves them nearly independent.
 #[derive(Debug, Clone)]
