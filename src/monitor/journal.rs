@@ -381,7 +381,8 @@ impl Asset {
     }
 
     pub(super) fn start_again(&mut self, monitor: &Monitor, at: Stamp) {
-        self.record.settled = Timeline::new(monitor.model(), &monitor.first_belief);
+        self.record.settled =
+            Timeline::new(monitor.model(), &monitor.first_belief, monitor.first_seen);
         Cursor::new(monitor, &mut self.record.settled).reach(at, false);
         self.record.instants.clear();
         self.current.clone_from(&self.record.settled);

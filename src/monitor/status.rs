@@ -301,7 +301,7 @@ impl Asset {
             |&alert: &alerts::OpenAlert| AlertChange { alert, time: alert.since, resolution: None };
         let (mut health, mut warnings) = (self.record.health.clone(), Vec::new());
         health.pulses.fill(Pulse::default());
-        let untroubled = Timeline::new(monitor.model(), &monitor.first_belief);
+        let untroubled = Timeline::new(monitor.model(), &monitor.first_belief, monitor.first_seen);
         health.follow(monitor, &untroubled, self.time(), &mut warnings);
         (self.record.alerts.open.iter().map(fired).collect(), warnings)
     }
