@@ -33,7 +33,7 @@ pub(super) struct View {
     /// When the open epoch should end, and its action if that transition is still to come.
     pub(super) open_epoch: Option<(Stamp, Option<usize>)>,
     /// The watched time at which this may change with no message.
-    due: Option<Span>,
+    pub(super) due: Option<Span>,
 }
 
 impl Asset {
