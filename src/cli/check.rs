@@ -46,7 +46,11 @@ impl Check {
             let kind = if receiver.is_alertmanager { "Alertmanager" } else { "a webhook" };
             writeln!(out, "alerts  {}: {kind} at {}", receiver.name, receiver.host())?;
         }
-        writeln!(out, "store   {}", config.store.display())?;
+        let backups = config.store.backup_interval.map_or("no backups".to_owned(), |every| {
+            let every = crate::time::Span::from(every).spelled();
+            format!("backed up every {every} to {}", config.store.backups.display())
+        });
+        writeln!(out, "store   {}; {backups}", config.store.path.display())?;
         for fleet in &config.fleets {
             let model = &fleet.model;
             writeln!(out, "\nfleet {}", fleet.name)?;

@@ -106,7 +106,7 @@ impl Remote {
 
 impl Control {
     pub(crate) fn of(config: Config) -> Result<Self> {
-        Ok(if Store::is_taken(&config.store) {
+        Ok(if Store::is_taken(&config.store.path) {
             Self::Running(Remote::of(&config)?)
         } else {
             Self::Stopped(Box::new(config))
@@ -174,14 +174,18 @@ impl Control {
         match self {
             Self::Running(remote) => remote.call("POST", "restore", open()?).map(drop),
             Self::Stopped(config) => {
-                let mut store = Store::claim(&config.store)?;
-                store.replace_with(Draft::read(&config.store, open()?)?)
+                let mut store = Store::claim(&config.store.path)?;
+                store.replace_with(Draft::read(&config.store.path, open()?)?)
             }
         }
     }
 }
 
 fn existing_store(config: &Config) -> Result<Store> {
-    ensure!(Store::exists(&config.store), "there is no store in {} yet", config.store.display());
-    Store::open(&config.store)
+    ensure!(
+        Store::exists(&config.store.path),
+        "there is no store in {} yet",
+        config.store.path.display()
+    );
+    Store::open(&config.store.path)
 }

@@ -18,7 +18,7 @@ use super::clock::wall_clock;
 use super::config::ReceiverConfig;
 use super::link::Input;
 use super::site::Site;
-use super::store::Letter;
+use super::store::{Letter, SetAside};
 use crate::time::Span;
 
 const ANSWER_WITHIN: Duration = Duration::from_secs(10);
@@ -124,12 +124,14 @@ impl Courier {
         if !receiver.is_alertmanager || self.shared.store_failing.load(Ordering::Relaxed) {
             return Some(true);
         }
+        let about_store =
+            |aside: &SetAside| for_alertmanager(&aside.alert(&site.config().mqtt, None).payload);
+        let alerts = Vec::from_iter(self.shared.set_aside.lock().iter().map(about_store));
+        if !alerts.is_empty() && self.post(receiver, &json!(alerts).to_string()).is_err() {
+            return Some(false);
+        }
         for fleet in &site.fleets {
-            let mut troubled = Vec::new();
-            fleet.each_asset(|position, _, tracked| {
-                troubled.extend(tracked.ledger.alerts.first().map(|_| position))
-            });
-            for positions in troubled.chunks(MOST_PER_REMINDER) {
+            for positions in fleet.troubled().chunks(MOST_PER_REMINDER) {
                 let mut alerts = Vec::new();
                 for &position in positions {
                     fleet.with_asset(position, |name, tracked| {
@@ -198,6 +200,7 @@ fn for_alertmanager(payload: &str) -> Value {
         Some("early_warning") => "WearwatchEarlyWarning",
         Some("stale_sensor") => "WearwatchStaleSensor",
         Some("model_mismatch") => "WearwatchModelMismatch",
+        Some("store_damaged") => "WearwatchStoreDamaged",
         _ => "WearwatchMaintenance",
     };
     let mut labels = json!({"alertname": name});

@@ -10,6 +10,7 @@ use parking_lot::RwLock;
 use super::config::FleetConfig;
 use super::ledger::{Ledger, Tracked};
 use super::metrics::{FleetCounters, Metrics};
+use super::packed::Packed;
 use super::site::Plan;
 use super::store::View;
 use crate::monitor::{Entry, Glossary, Monitor, Past, Scribe};
@@ -20,7 +21,7 @@ pub(super) struct Fleet {
     pub(super) scribe: Scribe,
     pub(super) counters: FleetCounters,
     /// Assets are only ever added, so a position stays valid. A retired one keeps its place.
-    pub(super) assets: RwLock<IndexMap<Box<str>, Tracked>>,
+    pub(super) assets: RwLock<IndexMap<Box<str>, Packed>>,
     pub(super) retired: AtomicUsize,
 }
 
@@ -47,7 +48,14 @@ impl Fleet {
 
     /// An asset's key in the store. Neither name can hold a slash.
     pub(super) fn key(&self, asset: &str) -> String {
-        format!("{}/{asset}", self.config.name)
+        [&self.config.name, "/", asset].concat()
+    }
+
+    /// The key and the row to store for an asset.
+    pub(super) fn row(&self, position: usize) -> (String, Vec<u8>) {
+        let assets = self.assets.read();
+        let (name, packed) = assets.get_index(position).expect("assets are never removed");
+        (self.key(name), packed.row.to_vec())
     }
 
     pub(super) fn set_retired(&self, ledger: &mut Ledger, retired: bool) {
@@ -73,21 +81,30 @@ impl Fleet {
     }
 
     /// Visits the assets in service.
-    pub(super) fn each_asset(&self, visit: impl FnMut(usize, &str, &Tracked)) {
+    pub(super) fn each_asset(&self, visit: impl FnMut(usize, &str, &Packed)) {
         self.each_where(false, visit);
     }
 
+    /// The positions of the assets that have open alerts.
+    pub(super) fn troubled(&self) -> Vec<usize> {
+        let mut found = Vec::new();
+        self.each_asset(|position, _, packed| {
+            found.extend(packed.alerts.first().map(|_| position))
+        });
+        found
+    }
+
     /// Visits a few at a time, so that a slow reader never holds up the stream.
-    pub(super) fn each_where(&self, retired: bool, mut visit: impl FnMut(usize, &str, &Tracked)) {
+    pub(super) fn each_where(&self, retired: bool, mut visit: impl FnMut(usize, &str, &Packed)) {
         const AT_A_TIME: usize = 512;
         let count = self.assets.read().len();
         for first in (0..count).step_by(AT_A_TIME) {
             let assets = self.assets.read();
-            for (position, (name, tracked)) in
+            for (position, (name, packed)) in
                 (first..).zip(&assets[first..count.min(first + AT_A_TIME)])
             {
-                if tracked.ledger.retired == retired {
-                    visit(position, name, tracked);
+                if packed.retired == retired {
+                    visit(position, name, packed);
                 }
             }
         }
@@ -99,8 +116,13 @@ impl Fleet {
         visit: impl FnOnce(&str, &Tracked) -> T,
     ) -> T {
         let assets = self.assets.read();
-        let (name, tracked) = assets.get_index(position).expect("assets are never removed");
-        visit(name, tracked)
+        let (name, packed) = assets.get_index(position).expect("assets are never removed");
+        visit(name, &self.unpack(packed))
+    }
+
+    pub(super) fn with_named<T>(&self, name: &str, visit: impl FnOnce(&Tracked) -> T) -> Option<T> {
+        let tracked = self.unpack(self.assets.read().get(name)?);
+        Some(visit(&tracked))
     }
 }
 
@@ -109,13 +131,13 @@ impl Fleet {
 pub(super) fn most_urgent(
     fleets: &[Fleet],
     (most, retired): (usize, bool),
-    mut wanted: impl FnMut(&Fleet, &str, &Tracked) -> bool,
+    mut wanted: impl FnMut(&Fleet, &str, &Packed) -> bool,
 ) -> Vec<(&Fleet, usize)> {
     let mut ranked = Vec::new();
     for (index, fleet) in fleets.iter().enumerate() {
-        fleet.each_where(retired, |position, name, tracked| {
-            if wanted(fleet, name, tracked) {
-                ranked.push((tracked.urgency(&fleet.monitor), index, position));
+        fleet.each_where(retired, |position, name, packed| {
+            if wanted(fleet, name, packed) {
+                ranked.push((packed.urgency(), index, position));
             }
         });
     }

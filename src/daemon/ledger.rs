@@ -1,13 +1,11 @@
 //! What the daemon keeps of an asset beside the monitor's record: where its history is, and what people have done
 //! about its alerts. The store holds the fields of these types in this order.
 
-use std::cmp::Reverse;
-
 use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::history::Thread;
-use crate::monitor::{Asset, Journal, Monitor, OpenAlert, Severity, Status, Vigil};
+use crate::monitor::{Asset, Journal, Monitor, Now, OpenAlert, Severity, Status, Vigil};
 use crate::time::Stamp;
 
 /// A row begins with these. A row of store 1 is a bare record, whose first byte is never 0.
@@ -60,9 +58,6 @@ pub(super) enum Handling {
     ShelvedUntil(Stamp),
 }
 
-/// Sorts the most urgent first: by the alert that most needs a person, and then by the shortest remaining life.
-pub(super) type Urgency = (bool, Option<(usize, Reverse<Severity>, Kind)>, u64);
-
 impl Kind {
     pub(super) const LABELS: [&str; 4] =
         ["maintenance", "early_warning", "stale_sensor", "model_mismatch"];
@@ -85,6 +80,10 @@ impl Handling {
 
     pub(super) fn label(self) -> &'static str {
         Self::LABELS[self.rank()]
+    }
+
+    pub(super) fn is_off_the_shelf(self, now: Now) -> bool {
+        self.shelved_until().is_some_and(|until| until <= now.wall)
     }
 
     pub(super) fn shelved_until(self) -> Option<Stamp> {
@@ -129,7 +128,9 @@ impl Tracked {
     }
 
     pub(super) fn to_bytes(&self) -> Vec<u8> {
-        let mut row = postcard::to_extend(&self.ledger, vec![LEDGER_MARK, LEDGER_VERSION])
+        let mut row = Vec::with_capacity(1000);
+        row.extend([LEDGER_MARK, LEDGER_VERSION]);
+        let mut row = postcard::to_extend(&self.ledger, row)
             .expect("a ledger holds only numbers, text and lists");
         row.extend(self.asset.to_bytes());
         row
@@ -141,13 +142,5 @@ impl Tracked {
         let mut status = self.asset.status(monitor, name);
         (status.alerts, status.other_alerts) = (alerts, other_alerts);
         status
-    }
-
-    pub(super) fn urgency(&self, monitor: &Monitor) -> Urgency {
-        let cases = self.ledger.alerts.iter();
-        let worst =
-            cases.map(|case| (case.handling.rank(), Reverse(case.severity), case.kind)).min();
-        let life = self.asset.mean_life_seconds(monitor).map_or(u64::MAX, |seconds| seconds as u64);
-        (worst.is_none(), worst, life)
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use serde_json::value::RawValue;
-use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::clerk::{Deed, Denial};
@@ -79,6 +79,8 @@ pub(super) enum Command {
     Status {
         topic: String,
         payload: Vec<u8>,
+        /// Counts the statuses on their way, until it is dropped.
+        _tally: Arc<()>,
     },
     /// Published once, with no answer awaited.
     Request {
@@ -90,11 +92,28 @@ pub(super) enum Command {
 }
 
 /// One connection's commands. They end with it, so an acknowledgement can never reach the next connection.
-pub(super) struct Link(pub(super) UnboundedSender<Command>);
+pub(super) struct Link {
+    commands: UnboundedSender<Command>,
+    tally: Arc<()>,
+}
 
 impl Link {
+    pub(super) fn new() -> (Self, UnboundedReceiver<Command>) {
+        let (commands, receiver) = unbounded_channel();
+        (Self { commands, tally: Arc::default() }, receiver)
+    }
+
+    /// An empty payload takes a retained status back.
+    pub(super) fn send_status(&self, topic: String, payload: Vec<u8>) {
+        self.send(Command::Status { topic, payload, _tally: Arc::clone(&self.tally) });
+    }
+
+    pub(super) fn statuses_waiting(&self) -> usize {
+        Arc::strong_count(&self.tally) - 1
+    }
+
     pub(super) fn send(&self, command: Command) {
         // If the connection has just died, `Lost` is on its way and all of this will be redone.
-        let _ = self.0.send(command);
+        let _ = self.commands.send(command);
     }
 }

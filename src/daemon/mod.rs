@@ -3,6 +3,7 @@
 //! One thread serves MQTT and HTTP. Another, the engine's, owns the store and is the only writer of assets.
 //! A reading goes one way: broker, `ingest`, `monitor`, store, and then acknowledgement and publication.
 
+mod backups;
 mod broker;
 mod clerk;
 mod clock;
@@ -18,6 +19,7 @@ mod ledger;
 mod link;
 mod metrics;
 mod mqtt;
+mod packed;
 mod probe;
 mod reload;
 mod router;
@@ -43,7 +45,7 @@ use parking_lot::Mutex;
 pub(crate) use probe::{Finding, Listening, Outcome, Probe};
 pub(crate) use reload::Reloader;
 use site::{Opening, Setup, Site};
-use store::{Archive, Store};
+use store::{Archive, SetAside, Store};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tracing::info;
@@ -69,6 +71,9 @@ struct Shared {
     obstacle: Mutex<Option<&'static str>>,
     /// Why the last reload failed, if it did.
     reload_fault: Mutex<Option<String>>,
+    /// The damaged stores that receivers have been told of.
+    set_aside: Mutex<Vec<SetAside>>,
+    changed_since_backup: AtomicBool,
     store_failing: AtomicBool,
     stopping: AtomicBool,
 }
@@ -87,6 +92,8 @@ impl Shared {
             subscribed,
             obstacle: Mutex::default(),
             reload_fault: Mutex::default(),
+            set_aside: Mutex::default(),
+            changed_since_backup: AtomicBool::new(false),
             store_failing,
             stopping,
         }
@@ -127,6 +134,7 @@ pub(crate) fn run(config: Config, may_reset: &[String], reloader: Reloader) -> R
         let loaded = Loaded::new(config, may_reset)?;
         let stop = stop_signal()?;
         let running = loaded.start()?;
+        backups::keep(Arc::clone(&running.shared));
         let reload = reloader.spawn(Arc::clone(&running.shared));
         #[cfg(unix)]
         {
@@ -164,8 +172,9 @@ impl Loaded {
         if let Some(unknown) = may_reset.iter().find(|name| !names.contains(name)) {
             bail!("there is no fleet `{unknown}` to reset; {}", suggestion(unknown, &names));
         }
-        let (store, listen) = (Store::open(&config.store)?, config.http.listen);
-        let unusable = format!("cannot use the store in {}", config.store.display());
+        let (store, listen) =
+            (Store::open_or_rescue(&config.store, wall_clock())?, config.http.listen);
+        let unusable = format!("cannot use the store in {}", config.store.path.display());
         let (setup, metrics, started) = (Setup::new(config), Metrics::new(), Instant::now());
         let open = || {
             let (view, reading) =
@@ -174,14 +183,16 @@ impl Loaded {
             let (metrics, now) = (&metrics, clocks.now());
             let opening =
                 Opening { view, metrics, may_reset, subscribed: Vec::new(), now, pulse: &|| {} };
-            anyhow::Ok((Site::open(setup, &opening)?, clocks))
+            let set_aside = view.meta(engine::TOLD_KEY)?.unwrap_or_default();
+            anyhow::Ok((Site::open(setup, &opening)?, clocks, set_aside))
         };
-        let ((site, arrears), clocks) = open().context(unusable.clone())?;
+        let ((site, arrears), clocks, set_aside) = open().context(unusable.clone())?;
         let listener = std::net::TcpListener::bind(listen).with_context(|| {
             format!("cannot serve HTTP on {listen}; set another `listen` in [http]")
         })?;
         let (inbox, inputs) = mpsc::channel();
         let shared = Arc::new(Shared::new(site, metrics, store.archive().clone(), inbox));
+        *shared.set_aside.lock() = set_aside;
         let mut engine = Engine::new(Arc::clone(&shared), store, clocks, arrears);
         engine.commit(false).context(unusable)?;
         Ok(Self { listener, shared, engine, inputs, started })
@@ -200,13 +211,10 @@ impl Loaded {
         };
         listener.set_nonblocking(true)?;
         let http = listener.local_addr()?;
-        tokio::spawn(
-            axum::serve(
-                tokio::net::TcpListener::from_std(listener)?,
-                http::router(Arc::clone(&shared)),
-            )
-            .into_future(),
-        );
+        tokio::spawn(http::serve(
+            tokio::net::TcpListener::from_std(listener)?,
+            Arc::clone(&shared),
+        ));
         info!(listen = %http, "serving HTTP; the page is at http://{}/", broker::reachable(http));
 
         let session = mqtt::Session { host, port, version, shared: Arc::clone(&shared) };

@@ -1,6 +1,5 @@
 //! What the daemon would make of messages, with no store, no session and no effect on any asset.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
@@ -136,8 +135,8 @@ impl<'a> Probe<'a> {
                 };
                 anyhow!("cannot connect to {host}:{port} ({}): {advice}", failure.reason)
             })?;
-            client.subscribe(filters.needed()).await;
-            let (client, mut seen) = (Arc::new(client), 0);
+            client.subscribe(filters.needed());
+            let mut seen = 0;
             while options.count.is_none_or(|count| seen < count) {
                 match events
                     .next()
@@ -154,16 +153,15 @@ impl<'a> Probe<'a> {
                         }
                         subscribed(filters.needed());
                     }
-                    Packet::Message { topic, payload, retained, .. } => {
+                    Packet::Message { topic, payload, retained, ticket } => {
+                        ticket.into_iter().for_each(|ticket| client.acknowledge(ticket));
                         tell(&topic, &self.examine(&topic, &payload, retained))?;
                         seen += 1;
                     }
-                    _ => {}
+                    Packet::Answered { .. } => {}
                 }
                 if let Some((topic, payload)) = self.request.take().filter(|_| options.rebirth) {
-                    // Aside, since a request may wait on the polling.
-                    let client = Arc::clone(&client);
-                    tokio::spawn(async move { client.publish(topic, payload, false, false).await });
+                    client.publish(topic, payload, false).await;
                 }
             }
             Ok(())

@@ -69,7 +69,7 @@ impl Setup {
     pub(super) fn new(mut config: Config) -> Self {
         let plan = |mut fleet: FleetConfig| {
             let policy =
-                fleet.policy.take().unwrap_or_else(|| cached_policy(&fleet, &config.store));
+                fleet.policy.take().unwrap_or_else(|| cached_policy(&fleet, &config.store.path));
             Plan::new(fleet, policy)
         };
         let plans = std::mem::take(&mut config.fleets).into_iter().map(plan).collect();
@@ -169,7 +169,12 @@ fn open_fleet(
             }
             arrears.assets.insert((index, assets.len()));
         }
-        assets.insert(asset_name.into(), tracked);
+        // It is due for a review. Most often that changes nothing, and is cheaper now than after a second unpacking.
+        let mut reviewed = tracked.asset.clone();
+        if !reviewed.review(&fleet.monitor, now.watched).must_store {
+            tracked.asset = reviewed;
+        }
+        assets.insert(asset_name.into(), fleet.pack(&tracked, now.watched));
         Ok(())
     })?;
     change.report(&name);
@@ -177,7 +182,7 @@ fn open_fleet(
         let position = assets.len();
         assets.entry(listed.as_str().into()).or_insert_with(|| {
             arrears.assets.insert((index, position));
-            Tracked::new(Asset::listed(&fleet.monitor, now))
+            fleet.pack(&Tracked::new(Asset::listed(&fleet.monitor, now)), now.watched)
         });
     }
     info!(fleet = name, model = fleet.config.model.name, assets = assets.len(), "fleet loaded");

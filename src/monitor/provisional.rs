@@ -29,9 +29,19 @@ pub(crate) struct Omen {
 }
 
 impl Vigil {
-    /// Whether a held value makes the passing of time evidence, and it is time to look.
-    pub(crate) fn is_due(&self, asset: &Asset, hold: Span, watched: Span) -> bool {
-        !asset.current.carried.values.is_empty() && self.may_look(asset.clock(watched), hold)
+    /// If a held value makes the passing of time evidence: the watched time from which to look again.
+    pub(crate) fn due(
+        &self,
+        monitor: &Monitor,
+        asset: &Asset,
+        (hold, watched): (Span, Span),
+    ) -> Option<Span> {
+        if monitor.model().epoch != Epoch::Clock || asset.current.carried.values.is_empty() {
+            return None;
+        }
+        let clock = asset.clock(watched);
+        let next = self.looked_at.filter(|_| !self.may_look(clock, hold));
+        Some(next.map_or(watched, |at| watched + (at + hold.times(1.0 / LOOKS_PER_HOLD) - clock)))
     }
 
     fn may_look(&self, clock: Stamp, hold: Span) -> bool {

@@ -15,8 +15,10 @@ pub struct Client {
 
 impl Client {
     pub fn new(port: u16) -> Self {
-        let mut options =
-            MqttOptions::new(format!("test-{}", super::free_port()), "127.0.0.1", port);
+        Self::with(MqttOptions::new(format!("test-{}", super::free_port()), "127.0.0.1", port))
+    }
+
+    fn with(mut options: MqttOptions) -> Self {
         options.set_max_packet_size(16 << 20, 16 << 20);
         let (client, mut connection) = rumqttc::Client::new(options, 16);
         connection.eventloop.network_options.set_tcp_nodelay(true);
@@ -36,10 +38,28 @@ impl Client {
     }
 
     pub fn subscribed(port: u16, filter: &str) -> Self {
-        let client = Self::new(port);
-        client.client.subscribe(filter, QoS::AtLeastOnce).unwrap();
-        client.answers.recv_timeout(PATIENCE).unwrap();
-        client
+        Self::new(port).subscribe(filter)
+    }
+
+    /// With a session that the broker keeps. It acknowledges nothing, so the next of that name gets everything again.
+    pub fn lasting(port: u16, name: &str, filter: &str) -> Self {
+        let mut options = MqttOptions::new(name, "127.0.0.1", port);
+        options.set_clean_session(false).set_manual_acks(true);
+        Self::with(options).subscribe(filter)
+    }
+
+    fn subscribe(self, filter: &str) -> Self {
+        self.client.subscribe(filter, QoS::AtLeastOnce).unwrap();
+        self.answers.recv_timeout(PATIENCE).unwrap();
+        self
+    }
+
+    /// Sends each (topic, payload) without waiting for the answer to the one before.
+    pub fn send_all(&self, messages: &[(String, String)]) {
+        for (topic, payload) in messages {
+            self.client.publish(topic, QoS::AtLeastOnce, false, payload.clone()).unwrap();
+        }
+        messages.iter().for_each(|_| self.answers.recv_timeout(PATIENCE).unwrap());
     }
 
     pub fn send(&self, topic: &str, payload: impl Into<Vec<u8>>, retain: bool) {

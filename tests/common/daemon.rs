@@ -7,7 +7,7 @@ use std::process::{Child, Command, ExitStatus};
 
 use serde_json::Value;
 
-use super::{Folder, command, eventually, free_port, project_file, succeeds};
+use super::{Folder, command_under, eventually, free_port, project_file, succeeds};
 
 /// A process that ends with its test.
 pub struct Process(pub Child);
@@ -107,9 +107,13 @@ impl Daemon {
     }
 
     pub fn spawn(&mut self, flags: &[&str]) {
+        self.spawn_under(&[], flags);
+    }
+
+    pub fn spawn_under(&mut self, wrapper: &[&str], flags: &[&str]) {
         let log = File::options().create(true).append(true).open(self.folder.path("log")).unwrap();
         self.process = Some(Process(
-            command()
+            command_under(wrapper)
                 .args(["run", "--config", &self.config()])
                 .args(flags)
                 .envs(self.variables.clone())
@@ -193,6 +197,13 @@ impl Daemon {
         });
         assert_eq!(status["readings"], readings);
         status
+    }
+
+    /// The value of a series, written as in /metrics.
+    #[track_caller]
+    pub fn metric(&self, series: &str) -> f64 {
+        let text = get(self.http, "/metrics").unwrap().1;
+        text.lines().find_map(|line| line.strip_prefix(series)?.trim().parse().ok()).unwrap()
     }
 
     /// Waits for a line of /metrics.

@@ -5,6 +5,7 @@
 
 mod client;
 mod daemon;
+mod plant;
 mod webhook;
 
 use std::net::TcpListener;
@@ -14,7 +15,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 #[allow(unused_imports)]
-pub use {client::Client, daemon::*, webhook::Webhook};
+pub use {client::Client, daemon::*, plant::Plant, webhook::Webhook};
 
 /// A day in 2024, in Unix time.
 pub const ORIGIN: i64 = 1_710_000_000;
@@ -28,7 +29,14 @@ pub fn project_file(path: &str) -> PathBuf {
 
 /// The binary, with none of this shell's overrides.
 pub fn command() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_wearwatch"));
+    command_under(&[])
+}
+
+/// The same as the last argument of another program, if `wrapper` names one.
+pub fn command_under(wrapper: &[&str]) -> Command {
+    let words = [wrapper, &[env!("CARGO_BIN_EXE_wearwatch")]].concat();
+    let mut command = Command::new(words[0]);
+    command.args(&words[1..]);
     command.current_dir(env!("CARGO_MANIFEST_DIR"));
     for (name, _) in
         std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("WEARWATCH_"))

@@ -1,14 +1,12 @@
 //! The daemon against a real broker, in both protocol versions.
 
-use std::collections::BTreeSet;
 use std::net::TcpStream;
 use std::process::{Command, Stdio};
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::common::{Client, Daemon, Folder, Process, eventually, free_port, get, json_lines};
+use crate::common::{Client, Daemon, Folder, ORIGIN, Process, eventually, free_port, json_lines};
 
-const ORIGIN: i64 = 1_710_000_000;
 pub(crate) const VERSIONS: [&str; 2] = ["3.1.1", "5"];
 
 pub(crate) struct Mosquitto {
@@ -34,8 +32,17 @@ impl Mosquitto {
         broker
     }
 
-    /// It keeps nothing on disk, so it forgets every session.
-    fn restart(&mut self) {
+    pub(crate) fn signal(&self, name: &str) {
+        self.process.as_ref().unwrap().signal(name);
+    }
+
+    pub(crate) fn stop(&mut self) {
+        self.signal("TERM");
+        self.process.take().unwrap().wait();
+    }
+
+    /// Without `persistence`, it forgets every session.
+    pub(crate) fn restart(&mut self) {
         self.process = None;
         let spawn = |program| {
             Command::new(program)
@@ -56,62 +63,6 @@ impl Mosquitto {
 }
 
 #[test]
-fn across_kills_every_reading_counts_once_and_no_alert_is_lost() {
-    for version in VERSIONS {
-        let broker = Mosquitto::start();
-        let mut daemon = broker.daemon(version, "");
-        // By reading, so that the time that the restarts take raises no alert of its own.
-        daemon.set_model(
-            &std::fs::read_to_string(daemon.folder.path("motor.toml"))
-                .unwrap()
-                .replace("\"clock\"", "\"reading\""),
-        );
-        daemon.start();
-        let (plant, pager) =
-            (Client::new(broker.port), Client::subscribed(broker.port, "wearwatch/motors/+/alert"));
-        let mut history = "asset,time,heat,event\n".to_owned();
-        for step in 0..1500 {
-            let (asset, minute) = (step % 5, step / 5);
-            let (time, heat, replaced) =
-                (ORIGIN + 60 * minute, 48 + minute % 20 + asset, minute % 20 == 19);
-            plant.publish(&format!("plant/m-{asset}"), &json!({"time": time, "heat": heat}));
-            if replaced {
-                plant.publish(
-                    &format!("wearwatch/motors/m-{asset}/event"),
-                    &json!({"time": time, "action": "replace"}),
-                );
-            }
-            history +=
-                &format!("m-{asset},{time},{heat},{}\n", if replaced { "replace" } else { "" });
-            match step % 150 {
-                70 => daemon.kill(),
-                110 => daemon.start(),
-                _ => {}
-            }
-        }
-        let files = ["motor.toml", "motor.json"].map(|name| daemon.folder.path(name));
-        let history = daemon.folder.write("history.csv", history);
-        let replay = ["replay", &files[0], &history, "--policy", &files[1], "--fleet", "motors"];
-        let expected: BTreeSet<String> = json_lines(&[&replay[..], &["--alerts"]].concat())
-            .iter()
-            .map(Value::to_string)
-            .collect();
-        assert!(expected.len() >= 100);
-        let mut received = BTreeSet::new();
-        while received.len() < expected.len() {
-            received.insert(pager.next().to_string());
-        }
-        assert_eq!(received, expected);
-        for status in &json_lines(&replay)[1495..] {
-            assert_eq!(
-                &daemon.settled(&format!("motors/{}", status["asset"].as_str().unwrap()), 300),
-                status
-            );
-        }
-    }
-}
-
-#[test]
 fn the_broker_says_when_the_daemon_is_gone() {
     for version in VERSIONS {
         let broker = Mosquitto::start();
@@ -127,27 +78,6 @@ fn the_broker_says_when_the_daemon_is_gone() {
             Client::subscribed(broker.port, "wearwatch/daemon/+").next()["status"],
             "offline"
         );
-    }
-}
-
-#[test]
-fn a_broker_that_forgot_us_gets_the_subscription_and_the_statuses_again() {
-    for version in VERSIONS {
-        let mut broker = Mosquitto::start();
-        let mut daemon = broker.daemon(version, "");
-        daemon.start();
-        Client::new(broker.port).publish("plant/m-1", &json!({"time": ORIGIN, "heat": 50}));
-        let status = daemon.settled("motors/m-1", 1);
-        broker.process = None;
-        eventually("/readyz to fail", || {
-            get(daemon.http, "/readyz").filter(|(code, _)| *code == 503)
-        });
-        broker.restart();
-        daemon.await_ready();
-        let plant = Client::subscribed(broker.port, "wearwatch/motors/m-1/status");
-        assert_eq!(plant.next(), status);
-        plant.publish("plant/m-1", &json!({"time": ORIGIN + 1, "heat": 50}));
-        daemon.settled("motors/m-1", 2);
     }
 }
 

@@ -1,5 +1,5 @@
-//! The daemon as a team runs it: records, alerts, access and reloads. With the embedded broker, so these need
-//! nothing installed.
+//! The daemon as a team runs it: records, alerts, access, reloads, limits and a damaged store. With the embedded
+//! broker, so these need nothing installed.
 
 #![cfg(unix)]
 #![allow(clippy::unwrap_used)]
@@ -8,6 +8,8 @@ mod access;
 mod alerts;
 #[path = "../common/mod.rs"]
 mod common;
+mod damage;
+mod limits;
 mod records;
 mod reload;
 

@@ -6,7 +6,7 @@ use super::Clerk;
 use crate::daemon::fleet::Fleet;
 use crate::daemon::ledger::{Case, Handling, Kind, Tracked};
 use crate::daemon::store::Letter;
-use crate::monitor::{AlertChange, Entry, Figures, Now, OpenAlert, Receipt, WarningChange};
+use crate::monitor::{AlertChange, Entry, Figures, OpenAlert, Receipt, WarningChange};
 use crate::time::{Stamp, as_text};
 
 /// A step in an alert's life, on its way to the outbox.
@@ -45,12 +45,6 @@ struct AboutSensor {
     since: String,
     reason: Option<String>,
     message: String,
-}
-
-impl Case {
-    pub(super) fn is_off_the_shelf(&self, now: Now) -> bool {
-        self.handling.shelved_until().is_some_and(|until| until <= now.wall)
-    }
 }
 
 impl Fleet {
@@ -224,8 +218,12 @@ impl Clerk<'_> {
 
     /// An alert whose time on the shelf is over fires again, under the same id.
     pub(super) fn unshelve(&mut self, mut receipt: Receipt) -> Receipt {
-        while let Some(position) =
-            self.tracked.ledger.alerts.iter().position(|case| case.is_off_the_shelf(self.now))
+        while let Some(position) = self
+            .tracked
+            .ledger
+            .alerts
+            .iter()
+            .position(|case| case.handling.is_off_the_shelf(self.now))
         {
             self.handle(position, Handling::Firing);
             (receipt.must_store, receipt.advice_changed) = (true, true);

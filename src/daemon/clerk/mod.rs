@@ -12,7 +12,7 @@ pub(super) use by_hand::{Deed, Denial};
 
 use super::fleet::Fleet;
 use super::history::{Excerpt, Fetch, Log};
-use super::ledger::{Ledger, Tracked};
+use super::ledger::Tracked;
 use crate::ingest::{Body, Event, Message, Reason};
 use crate::monitor::{Asset, Entry, Gap, Now, Pen, Receipt, Source};
 use crate::time::Stamp;
@@ -166,17 +166,5 @@ impl Fleet {
             written: &mut written,
         };
         (work(&mut tracked.asset, pen), written)
-    }
-
-    /// Whether time alone may have changed something.
-    pub(super) fn is_due(&self, Tracked { asset, ledger }: &Tracked, now: Now) -> bool {
-        let Ledger { retired, vigil, alerts, .. } = ledger;
-        !retired
-            && (asset.is_due(now.watched)
-                || alerts.iter().any(|case| case.is_off_the_shelf(now))
-                || self
-                    .config
-                    .early_warning_after
-                    .is_some_and(|hold| vigil.is_due(asset, hold, now.watched)))
     }
 }

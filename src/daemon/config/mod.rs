@@ -8,6 +8,7 @@ mod receiver;
 mod sensors;
 mod source;
 mod starter;
+mod store;
 #[cfg(test)]
 mod tests;
 mod tls;
@@ -20,6 +21,7 @@ pub(crate) use http::{HttpConfig, Token};
 pub(crate) use mqtt::{Broker, MqttConfig, Version};
 pub(crate) use receiver::{ReceiverConfig, https};
 pub(crate) use starter::Starter;
+pub(crate) use store::StoreConfig;
 use tracing::level_filters::LevelFilter;
 
 use crate::file::{Fault, FileError, Node, Table};
@@ -34,7 +36,7 @@ pub(crate) struct Config {
     /// The least time between rebirth requests to one Sparkplug node; `None` to send none.
     pub(crate) rebirth_interval: Option<Span>,
     pub(crate) http: HttpConfig,
-    pub(crate) store: PathBuf,
+    pub(crate) store: StoreConfig,
     pub(crate) log: LogConfig,
     pub(crate) receivers: Vec<ReceiverConfig>,
     pub(crate) fleets: Vec<FleetConfig>,
@@ -109,14 +111,7 @@ impl Config {
             .iter()
             .map(|node| ReceiverConfig::read(node, folder))
             .collect::<Result<_, _>>()?;
-        let store = file.section("store", &["path"])?.optional("path", |node| {
-            let path = folder.join(node.text()?);
-            if path.ancestors().any(Path::is_file) {
-                Err(node.mismatch("a folder"))
-            } else {
-                Ok(path)
-            }
-        })?;
+        let store = StoreConfig::read(file, folder)?;
         let log = log(file.section("log", &["format", "level"])?)?;
         let listed = file.optional("fleets", Node::entries)?.unwrap_or_default();
         if listed.is_empty() {
@@ -134,7 +129,6 @@ impl Config {
                 return Err(key.fault(message).into());
             }
         }
-        let store = store.unwrap_or_else(|| folder.join("state"));
         Ok(Self { mqtt, rebirth_interval, http, store, log, receivers, fleets })
     }
 
@@ -149,7 +143,7 @@ impl Config {
             (ours.client_id != theirs.client_id, "`client_id` in [mqtt]"),
             (ours.prefix != theirs.prefix, "`prefix` in [mqtt]"),
             (self.http.listen != other.http.listen, "`listen` in [http]"),
-            (self.store != other.store, "`path` in [store]"),
+            (self.store.path != other.store.path, "`path` in [store]"),
         ];
         keys.into_iter().find_map(|(differs, key)| differs.then_some(key))
     }

@@ -56,12 +56,8 @@ impl<'a> Yours<'a> {
     }
 
     fn look<T>(&self, at: impl FnOnce(&Tracked) -> T) -> Option<T> {
-        self.shared.site().fleets[0]
-            .assets
-            .read()
-            .get(NAME)
-            .filter(|tracked| !tracked.ledger.retired)
-            .map(at)
+        let in_service = |tracked: &Tracked| (!tracked.ledger.retired).then(|| at(tracked));
+        self.shared.site().fleets[0].with_named(NAME, in_service)?
     }
 
     /// One day under `action`. It returns once the daemon has heard of it.

@@ -1,23 +1,23 @@
-//! The engine's thread: take what has arrived, commit it, release it.
-//!
-//! A commit starts as soon as the queue is empty and the next batch gathers while it syncs. So batches grow with the
-//! load, and a broker that waits for acknowledgements is never kept waiting on a timer.
+//! The engine's thread: take what has arrived, commit it when that is due, release it.
 
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use super::Engine;
 use crate::daemon::clock::{Reading, wall_clock};
 use crate::daemon::link::{Command, Input};
-use crate::daemon::store::Store;
+use crate::daemon::store::{Store, is_damage};
 
-const MOST_PER_BATCH: usize = 8192;
+const MOST_PER_BATCH: usize = 2048;
 const WAKE_EVERY: Duration = Duration::from_millis(250);
+/// Being woken for each message of a dense stream would cost more than the messages do.
+const GATHER_FOR: Duration = Duration::from_millis(1);
 const RETRY_EVERY: Duration = Duration::from_secs(1);
+const LOOK_FOR_DAMAGE_EVERY: Duration = Duration::from_secs(2);
 /// How long a clean stop waits for the broker to accept the alerts in flight. The rest go out at the next start.
 const LAST_ANSWERS_WITHIN: Duration = Duration::from_secs(2);
 
@@ -28,62 +28,93 @@ pub(in crate::daemon) fn drive(
     started: Instant,
 ) -> Result<()> {
     let read_clocks = || Reading { wall: wall_clock(), uptime: started.elapsed().into() };
-    let stopping = |engine: &Engine<Store>| engine.shared.stopping.load(Ordering::Relaxed);
-    let mut behind = false;
-    while !stopping(&engine) {
+    let (mut behind, mut wait, mut look_at) = (false, Duration::ZERO, Instant::now());
+    while !engine.is_stopping() {
         engine.shared.beat();
-        // What a swap has changed is committed at once.
-        let has_swapped = !engine.answers.is_empty();
-        let first = inbox.recv_timeout(if has_swapped { Duration::ZERO } else { WAKE_EVERY }).ok();
+        let asked_at = Instant::now();
+        let first = inbox.recv_timeout(wait).ok();
+        let is_dense = first.is_some() && asked_at.elapsed() < GATHER_FOR / 4;
         engine.advance(read_clocks(), behind);
         let batch = first.into_iter().chain(inbox.try_iter()).take(MOST_PER_BATCH);
         behind = batch.map(|input| (engine.shared.beat(), engine.handle(input))).count()
             == MOST_PER_BATCH;
         engine.review();
+        if look_at <= asked_at {
+            look_at = asked_at + LOOK_FOR_DAMAGE_EVERY;
+            engine.report_damage();
+        }
+        if let Some(delay) = engine.commit_delay() {
+            wait = WAKE_EVERY.min(Duration::from_secs_f64(delay.as_seconds()));
+            if is_dense && !behind {
+                std::thread::sleep(GATHER_FOR);
+            }
+            continue;
+        }
+        behind |= engine.persist()?;
+        wait = WAKE_EVERY;
+        if !engine.swaps.is_empty() {
+            let (swap, reply) = engine.swaps.remove(0);
+            engine.swap(swap, reply, read_clocks());
+            (behind, wait) = (true, Duration::ZERO);
+        }
+    }
+    engine.finish(inbox)
+}
 
-        // Taking nothing more until this succeeds leaves the backlog with the broker, unacknowledged.
-        while let Err(failure) = engine.commit(false).and_then(|()| engine.release()) {
-            engine.shared.metrics.store_errors.inc();
-            if !engine.shared.store_failing.swap(true, Ordering::Relaxed) {
+impl Engine<Store> {
+    fn is_stopping(&self) -> bool {
+        self.shared.stopping.load(Ordering::Relaxed)
+    }
+
+    /// Commits and releases. Taking nothing more until that succeeds leaves the backlog with the broker, unacknowledged.
+    /// Returns whether it had to wait.
+    fn persist(&mut self) -> Result<bool> {
+        while let Err(failure) = self.commit(false).and_then(|()| self.release()) {
+            self.shared.metrics.store_errors.inc();
+            if is_damage(&failure) {
+                return Err(failure).context("the store is damaged; the next start replaces it");
+            }
+            if !self.shared.store_failing.swap(true, Ordering::Relaxed) {
                 error!(
                     "cannot write to the store, so nothing is acknowledged until it recovers: {failure:#}"
                 );
             }
-            if stopping(&engine) {
+            if self.is_stopping() {
                 return Err(failure).context(
                     "stopped with the store failing; the broker keeps what was not acknowledged",
                 );
             }
-            behind = true;
-            engine.shared.beat();
+            self.shared.beat();
             std::thread::sleep(RETRY_EVERY);
         }
-        if engine.shared.store_failing.swap(false, Ordering::Relaxed) {
+        let had_failed = self.shared.store_failing.swap(false, Ordering::Relaxed);
+        if had_failed {
             info!("the store has recovered");
         }
-        if !engine.swaps.is_empty() {
-            let (swap, reply) = engine.swaps.remove(0);
-            engine.swap(swap, reply, read_clocks());
-            behind = true;
-        }
+        Ok(had_failed)
     }
 
-    engine.commit(false)?;
-    engine.statuses.hurry();
-    engine.release()?;
-    let deadline = Instant::now() + LAST_ANSWERS_WITHIN;
-    while engine.connection.is_some() && engine.outboxes[0].in_flight() > 0 {
-        match inbox.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
-            Ok(input @ (Input::Answer { .. } | Input::Delivered { .. } | Input::Lost)) => {
-                engine.handle(input)
+    fn finish(mut self, inbox: &Receiver<Input>) -> Result<()> {
+        self.commit(false)?;
+        self.statuses.hurry();
+        self.release()?;
+        let deadline = Instant::now() + LAST_ANSWERS_WITHIN;
+        while self.connection.is_some() && self.outboxes[0].in_flight() > 0 {
+            match inbox.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+                Ok(input @ (Input::Answer { .. } | Input::Delivered { .. } | Input::Lost)) => {
+                    self.handle(input)
+                }
+                Ok(_) if Instant::now() < deadline => {}
+                _ => break,
             }
-            Ok(_) if Instant::now() < deadline => {}
-            _ => break,
         }
+        self.commit(true)?;
+        if let Some(connection) = &self.connection {
+            connection.link.send(Command::Close);
+        }
+        if let Err(error) = self.store.close() {
+            warn!("the redo log is left for the next start to apply: {error:#}");
+        }
+        Ok(())
     }
-    engine.commit(true)?;
-    if let Some(connection) = &engine.connection {
-        connection.link.send(Command::Close);
-    }
-    Ok(())
 }

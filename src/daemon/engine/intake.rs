@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use super::Engine;
 use crate::daemon::ledger::Tracked;
 use crate::daemon::link::{Command, Delivery};
+use crate::daemon::packed::Packed;
 use crate::daemon::router::Arrival;
 use crate::daemon::store::Storage;
 use crate::file::excerpt;
@@ -74,34 +75,34 @@ impl<S: Storage> Engine<S> {
         let mut assets = fleet.assets.write();
         let in_service = assets.len() - fleet.retired.load(Ordering::Relaxed);
         let (message, known) = match (&item.content, assets.get_full_mut(name)) {
-            (_, Some((.., tracked))) if tracked.ledger.retired => {
+            (_, Some((.., packed))) if packed.retired => {
                 let detail =
                     format!("`{}` is retired; `wearwatch reset` brings it back", excerpt(name));
                 return Err(Refusal::new(Reason::NotAllowed, detail));
             }
             (Content::Message(message), known) => (message, known),
-            (Content::Lost(channels), Some((position, _, tracked))) => {
+            (Content::Lost(channels), Some((position, _, packed))) => {
                 let receipt =
-                    self.with_clerk(fleet, (name, tracked), now, |clerk| clerk.lose(channels));
+                    self.with_clerk(fleet, (name, packed), now, |clerk| clerk.lose(channels));
                 self.note((index, position), &receipt);
                 return Ok(());
             }
             (Content::Lost(_), None) => return Ok(()),
         };
-        let mut receive = |position: usize, tracked: &mut Tracked| {
-            let receipt = self.with_clerk(fleet, (name, tracked), now, |clerk| {
+        let mut receive = |position: usize, packed: &mut Packed| {
+            let receipt = self.with_clerk(fleet, (name, packed), now, |clerk| {
                 clerk.receive(message, delivery.retained)
             });
             self.note((index, position), &receipt);
             receipt
         };
-        let receipt = if let Some((position, _, tracked)) = known {
-            receive(position, tracked)
+        let receipt = if let Some((position, _, packed)) = known {
+            receive(position, packed)
         } else if in_service < fleet.config.max_assets {
-            let mut tracked = Tracked::new(Asset::new(&fleet.monitor));
-            let receipt = receive(assets.len(), &mut tracked);
+            let mut packed = fleet.pack(&Tracked::new(Asset::new(&fleet.monitor)), now.watched);
+            let receipt = receive(assets.len(), &mut packed);
             if receipt.must_store {
-                assets.insert(name.into(), tracked);
+                assets.insert(name.into(), packed);
             }
             receipt
         } else {

@@ -7,6 +7,8 @@
 //!
 //! The engine reads no clock and has no thread; `driver` gives it both.
 
+mod commit;
+mod damage;
 mod driver;
 mod intake;
 mod outbox;
@@ -20,7 +22,7 @@ mod throttle;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use anyhow::Result;
+pub(super) use damage::TOLD_KEY;
 pub(super) use driver::drive;
 use outbox::Outbox;
 use statuses::Statuses;
@@ -32,18 +34,16 @@ use super::clerk::{Clerk, Pending};
 use super::clock::{Clocks, Reading};
 use super::fleet::Fleet;
 use super::history::Log;
-use super::ledger::Tracked;
-use super::link::{Answer, Command, Input, Link, Reply, Swap, Ticket};
+use super::link::{Answer, Input, Link, Reply, Swap, Ticket};
+use super::packed::Packed;
 use super::router::Router;
 use super::site::{Arrears, Site};
-use super::store::{BROKER, Batch, Storage};
+use super::store::{BROKER, Storage};
 use crate::monitor::{Now, Receipt};
 use crate::time::Span;
 
 /// How often silent assets are looked at.
 const REVIEW_EVERY: Span = Span::nanos(500_000_000);
-/// With no other reason to write, watched time is saved this often, so that silent assets age through a crash.
-const SAVE_CLOCKS_EVERY: Span = Span::seconds(3600);
 /// If the marker that ends the backlog never comes, this much quiet says the same.
 const QUIET_MEANS_CAUGHT_UP: Span = Span::seconds(2);
 
@@ -70,6 +70,9 @@ pub(super) struct Engine<S> {
     statuses: Statuses,
     throttle: Throttle,
     saved_watched: Span,
+    /// The uptime at the last commit, and the messages since.
+    committed_at: Option<Span>,
+    uncommitted: usize,
     next_review: Span,
 }
 
@@ -80,6 +83,8 @@ struct Connection {
     /// The uptime at the last sign of a backlog.
     busy_at: Span,
     tickets: Vec<Ticket>,
+    /// How many messages the broker is known to send without an acknowledgement.
+    window: usize,
 }
 
 impl<S: Storage> Engine<S> {
@@ -102,6 +107,8 @@ impl<S: Storage> Engine<S> {
             swaps: Vec::new(),
             statuses: Statuses::new(),
             throttle: Throttle::default(),
+            committed_at: None,
+            uncommitted: 0,
             next_review: Span::ZERO,
         };
         engine.install(site, arrears);
@@ -127,8 +134,12 @@ impl<S: Storage> Engine<S> {
     fn doubt_local_clock(&mut self) {
         info!("the system clock has been set forward");
         for (index, fleet) in self.site.fleets.iter().enumerate() {
-            for (position, Tracked { asset, .. }) in fleet.assets.write().values_mut().enumerate() {
-                self.unsaved.extend(asset.doubt_local_clock().then_some((index, position)));
+            for (position, packed) in fleet.assets.write().values_mut().enumerate() {
+                let mut tracked = fleet.unpack(packed);
+                if tracked.asset.doubt_local_clock() {
+                    *packed = fleet.pack(&tracked, self.clocks.now().watched);
+                    self.unsaved.insert((index, position));
+                }
             }
         }
     }
@@ -143,6 +154,7 @@ impl<S: Storage> Engine<S> {
                     caught_up: false,
                     busy_at: uptime,
                     tickets: Vec::new(),
+                    window: commit::STRICT_WINDOW,
                 });
                 self.outboxes[0].rewind();
                 self.router.sparkplug.doubt_all();
@@ -156,6 +168,7 @@ impl<S: Storage> Engine<S> {
             (Input::Message(delivery), Some(connection)) => {
                 connection.tickets.extend(delivery.ticket);
                 connection.busy_at = uptime;
+                self.uncommitted += 1;
                 self.take_in(&delivery);
             }
             (Input::Answer { letter, refusal: None }, _) => self.settle(BROKER, letter, true),
@@ -190,10 +203,10 @@ impl<S: Storage> Engine<S> {
         self.next_review = uptime + REVIEW_EVERY;
         self.throttle.report_held_back(uptime);
         for (index, fleet) in Arc::clone(&self.site).fleets.iter().enumerate() {
-            for (position, (name, tracked)) in fleet.assets.write().iter_mut().enumerate() {
-                if fleet.is_due(tracked, now) {
+            for (position, (name, packed)) in fleet.assets.write().iter_mut().enumerate() {
+                if packed.is_due(now) {
                     let receipt =
-                        self.with_clerk(fleet, (name, tracked), now, |clerk| clerk.review());
+                        self.with_clerk(fleet, (name, packed), now, |clerk| clerk.review());
                     self.note((index, position), &receipt);
                 }
             }
@@ -203,7 +216,7 @@ impl<S: Storage> Engine<S> {
     fn with_clerk<T>(
         &mut self,
         fleet: &Fleet,
-        (name, tracked): (&str, &mut Tracked),
+        (name, packed): (&str, &mut Packed),
         now: Now,
         work: impl FnOnce(&mut Clerk<'_>) -> T,
     ) -> T {
@@ -215,7 +228,10 @@ impl<S: Storage> Engine<S> {
                 .filter(|found| found.0 == key)
                 .map(|found| found.1))
         };
-        work(&mut Clerk { fleet, name, tracked, pending: &mut self.pending, fetch, now })
+        let (tracked, pending) = (&mut fleet.unpack(packed), &mut self.pending);
+        let outcome = work(&mut Clerk { fleet, name, tracked, pending, fetch, now });
+        *packed = fleet.pack(tracked, now.watched);
+        outcome
     }
 
     /// Queues whatever a receipt calls for.
@@ -229,94 +245,5 @@ impl<S: Storage> Engine<S> {
             let interval = self.site.fleets[place.0].config.status_interval;
             self.statuses.publish_soon(place, interval, self.clocks.uptime());
         }
-    }
-
-    /// Puts each new step of an alert into every outbox that it belongs in.
-    fn dispatch(&mut self) {
-        for post in self.pending.posts.drain(..) {
-            let (fleet, kind, status) = (&*post.fleet, post.kind.label(), post.status);
-            info!(fleet, asset = post.asset, kind, status, "{}", post.message);
-            if post.is_turn {
-                self.shared.metrics.alerts.with_label_values(&[fleet, kind, status]).inc();
-            }
-            // The alert topic's subscribers know only these two. The status topic shows the rest.
-            let is_for_broker = matches!(status, "firing" | "resolved");
-            for outbox in &mut self.outboxes[usize::from(!is_for_broker)..] {
-                outbox.post(post.letter.clone());
-            }
-        }
-    }
-
-    /// Makes every change durable. After an error nothing is forgotten, so it can be called again.
-    pub(super) fn commit(&mut self, stopping: bool) -> Result<()> {
-        self.dispatch();
-        let (site, clocks) = (&*self.site, self.clocks.saved());
-        let unsaved_watch = clocks.watched - self.saved_watched;
-        let clocks_due =
-            unsaved_watch >= SAVE_CLOCKS_EVERY || stopping && unsaved_watch > Span::ZERO;
-        let has_news = !self.unsaved.is_empty()
-            || !self.meta.is_empty()
-            || self.pending.log.has_unsaved()
-            || self.outboxes.iter().any(Outbox::has_unsaved);
-        if !has_news && !clocks_due {
-            return Ok(());
-        }
-        let swept = self.pending.log.sweep(&self.store, |fleet, asset| {
-            let fleet = site.fleet(fleet)?;
-            Some((fleet.assets.read().get(asset)?.ledger.thread, fleet.config.history))
-        });
-        // It is the commit that reopens a store that has failed, and the sweep can wait for that.
-        let _ = swept.inspect_err(|error| tracing::debug!("history is not swept: {error:#}"));
-        let record = |&(fleet, position): &Place| {
-            let fleet = &site.fleets[fleet];
-            fleet.with_asset(position, |name, tracked| (fleet.key(name), tracked.to_bytes()))
-        };
-        let assets = self.unsaved.iter().map(record).collect();
-        let mut batch = Batch { assets, meta: self.meta.clone(), clocks, ..Batch::default() };
-        self.pending.log.fill(&mut batch);
-        self.outboxes.iter().for_each(|outbox| outbox.fill(&mut batch));
-        self.store.commit(&batch)?;
-        self.unsaved.clear();
-        self.meta.clear();
-        self.pending.log.saved();
-        self.outboxes.iter_mut().for_each(Outbox::saved);
-        self.saved_watched = clocks.watched;
-        self.shared.metrics.commits.inc();
-        Ok(())
-    }
-
-    /// Sends what the last commit has made safe to send. Call it only after a commit that succeeded.
-    fn release(&mut self) -> Result<()> {
-        let (metrics, uptime) = (&self.shared.metrics, self.clocks.uptime());
-        self.answers.drain(..).for_each(|(reply, answer)| drop(reply.send(answer)));
-        metrics.outbox.set(self.outboxes[0].waiting() as i64);
-        for outbox in &mut self.outboxes {
-            let receiver = Arc::clone(&outbox.receiver);
-            metrics.undelivered.with_label_values(&[&*receiver]).set(outbox.waiting() as i64);
-            let Some(courier) = outbox.courier.clone() else { continue };
-            outbox
-                .take_due(&self.store, uptime)?
-                .into_iter()
-                .for_each(|letter| drop(courier.send(letter)));
-            let shed = outbox.shed(&self.store)?;
-            metrics.deliveries.with_label_values(&[&*receiver, "given_up"]).inc_by(shed as u64);
-            if shed > 0 && self.throttle.allows(&receiver, "outbox_full", uptime) {
-                tracing::error!(
-                    receiver = &*receiver,
-                    "too many alerts wait, so the oldest are given up"
-                );
-            }
-        }
-        let Some(connection) = &mut self.connection else {
-            self.statuses.forget_urgent();
-            return Ok(());
-        };
-        let link = &connection.link;
-        connection.tickets.drain(..).for_each(|ticket| link.send(Command::Acknowledge(ticket)));
-        for (number, letter) in self.outboxes[0].take_due(&self.store, uptime)? {
-            link.send(Command::Alert(number, letter));
-        }
-        self.statuses.send(&self.site.fleets, link, uptime);
-        Ok(())
     }
 }

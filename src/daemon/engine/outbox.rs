@@ -63,6 +63,11 @@ impl Outbox {
         !self.posted.is_empty() || !self.delivered.is_empty()
     }
 
+    /// Whether an alert waits for the next commit to be sent.
+    pub(super) fn is_held_up(&self) -> bool {
+        !self.posted.is_empty() || !self.delivered.is_empty() && self.unsent_from < self.next_number
+    }
+
     pub(super) fn fill(&self, batch: &mut Batch) {
         let posted = self.posted.iter().map(|(number, letter)| (*number, Some(letter.clone())));
         let changes = posted.chain(self.delivered.iter().map(|&number| (number, None)));

@@ -29,9 +29,8 @@ impl<S: Storage> Engine<S> {
             .position(|own| own.config.name == fleet)
             .ok_or_else(|| missing("fleet"))?;
         let (fleet, mut assets) = (&site.fleets[index], site.fleets[index].assets.write());
-        let (position, _, tracked) = assets.get_full_mut(name).ok_or_else(|| missing("asset"))?;
-        let receipt =
-            self.with_clerk(fleet, (name, tracked), now, |clerk| clerk.carry_out(deed))?;
+        let (position, _, packed) = assets.get_full_mut(name).ok_or_else(|| missing("asset"))?;
+        let receipt = self.with_clerk(fleet, (name, packed), now, |clerk| clerk.carry_out(deed))?;
         self.note((index, position), &receipt);
         let what = match deed {
             Deed::Record(_) => {
@@ -44,7 +43,7 @@ impl<S: Storage> Engine<S> {
             Deed::Acknowledge(_) | Deed::Shelve(..) | Deed::Reopen(_) => None,
         };
         what.inspect(|what| tracing::info!(fleet = fleet.config.name, asset = name, "{what}"));
-        Ok(to_raw_value(&tracked.status(&fleet.monitor, name))
+        Ok(to_raw_value(&fleet.unpack(packed).status(&fleet.monitor, name))
             .expect("a status is names and numbers"))
     }
 }

@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use super::Place;
 use crate::daemon::fleet::Fleet;
-use crate::daemon::link::{Command, Link};
+use crate::daemon::link::Link;
 use crate::time::Span;
 
 /// Routine statuses across all fleets, so that they never crowd out acknowledgements.
 const MOST_PER_SECOND: f64 = 2000.0;
+/// Routine ones stay back while the connection has this many to write, so a slow one costs no memory.
+const MOST_WAITING: usize = 1000;
 
 #[derive(Clone, Copy, Default)]
 struct Slot {
@@ -71,6 +73,10 @@ impl Statuses {
         }
     }
 
+    pub(super) fn has_urgent(&self) -> bool {
+        !self.urgent.is_empty()
+    }
+
     /// With no connection there is nobody to tell, and the next one gets every status.
     pub(super) fn forget_urgent(&mut self) {
         self.urgent.clear();
@@ -92,6 +98,7 @@ impl Statuses {
         while let Some(&Reverse((due, place))) = self.routine.peek()
             && due <= uptime
             && self.allowance >= 1.0
+            && link.statuses_waiting() < MOST_WAITING
         {
             self.routine.pop();
             self.slot(place).queued = false;
@@ -106,12 +113,11 @@ impl Statuses {
         let slot = self.slot(place);
         (slot.published_at, slot.stale) = (Some(uptime), false);
         let fleet = &fleets[place.0];
-        link.send(fleet.with_asset(place.1, |name, tracked| {
+        fleet.with_asset(place.1, |name, tracked| {
             let status = || serde_json::to_vec(&tracked.status(&fleet.monitor, name));
-            // An empty payload takes a retained status back.
             let payload = if tracked.ledger.retired { Ok(Vec::new()) } else { status() };
             let payload = payload.expect("a status is names and numbers");
-            Command::Status { topic: fleet.config.topic(name, "status"), payload }
-        }));
+            link.send_status(fleet.config.topic(name, "status"), payload);
+        });
     }
 }

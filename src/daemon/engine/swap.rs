@@ -14,7 +14,7 @@ use crate::daemon::clock::{Clocks, Reading};
 use crate::daemon::courier;
 use crate::daemon::fleet::Fleet;
 use crate::daemon::ledger::Case;
-use crate::daemon::link::{Command, Reply, Swap};
+use crate::daemon::link::{Reply, Swap};
 use crate::daemon::router::Router;
 use crate::daemon::site::{Arrears, Opening, Setup, Site};
 use crate::daemon::store::{BROKER, Draft, Storage, Store, View};
@@ -59,49 +59,40 @@ impl Engine<Store> {
         let mut posts = Vec::new();
         for (old, new) in self.site.fleets.iter().zip(&site.fleets) {
             let has = |fleet: &Fleet, name: &str, same: &dyn Fn(&Case) -> bool| {
-                fleet
-                    .assets
-                    .read()
-                    .get(name)
-                    .is_some_and(|tracked| tracked.ledger.alerts.iter().any(same))
+                fleet.with_named(name, |tracked| tracked.ledger.alerts.iter().any(same))
+                    == Some(true)
             };
-            old.each_asset(|_, name, tracked| {
-                for case in tracked
-                    .ledger
-                    .alerts
-                    .iter()
-                    .filter(|case| !has(new, name, &|c| c.id == case.id))
+            for position in old.troubled() {
+                old.with_asset(position, |name, tracked| {
+                    let cases = tracked.ledger.alerts.iter();
+                    for case in cases.filter(|case| !has(new, name, &|c| c.id == case.id)) {
+                        let message = format!(
+                            "{name}: the alert about `{}` ends; a backup was restored",
+                            case.subject
+                        );
+                        let (time, ending) = (tracked.asset.time(), (Some("restored"), &*message));
+                        posts.push(old.bulletin((name, tracked), case, time, ending));
+                    }
+                });
+            }
+            for position in new.troubled() {
+                new.with_asset(position, |name, tracked| {
+                    let (cases, time) = (tracked.ledger.alerts.iter(), tracked.asset.time());
+                    for case in cases.filter(|&case| !has(old, name, &|c| c == case)) {
+                        posts.push(new.bulletin(
+                            (name, tracked),
+                            case,
+                            time,
+                            (None, &case.message),
+                        ));
+                    }
+                });
+            }
+            old.each_asset(|_, name, _| {
+                if let Some(connection) = &self.connection
+                    && !new.assets.read().contains_key(name)
                 {
-                    let message = format!(
-                        "{name}: the alert about `{}` ends; a backup was restored",
-                        case.subject
-                    );
-                    posts.push(old.bulletin(
-                        (name, tracked),
-                        case,
-                        tracked.asset.time(),
-                        (Some("restored"), &message),
-                    ));
-                }
-                if let Some(connection) =
-                    self.connection.as_ref().filter(|_| !new.assets.read().contains_key(name))
-                {
-                    connection.link.send(Command::Status {
-                        topic: old.config.topic(name, "status"),
-                        payload: Vec::new(),
-                    });
-                }
-            });
-            new.each_asset(|_, name, tracked| {
-                for case in
-                    tracked.ledger.alerts.iter().filter(|&case| !has(old, name, &|c| c == case))
-                {
-                    posts.push(new.bulletin(
-                        (name, tracked),
-                        case,
-                        tracked.asset.time(),
-                        (None, &case.message),
-                    ));
+                    connection.link.send_status(old.config.topic(name, "status"), Vec::new());
                 }
             });
         }

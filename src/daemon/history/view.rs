@@ -49,7 +49,7 @@ pub(in crate::daemon) fn asset_history<'a>(
     name: &str,
     (span, watched): (Option<Span>, Span),
 ) -> Result<Option<AssetHistory<'a>>> {
-    let found = fleet.assets.read().get(name).map(|t| (t.asset.now(watched), t.ledger.retired));
+    let found = fleet.with_named(name, |t| (t.asset.now(watched), t.ledger.retired));
     let (Some((now, retired)), Some(row)) = (found, view.asset(&fleet.key(name))?) else {
         return Ok(None);
     };

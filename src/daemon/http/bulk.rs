@@ -1,7 +1,6 @@
 //! Export, backup and restore. They may be as large as the store, so each streams, on a thread of its own.
 
 use std::io::{self, BufWriter, Read, Write};
-use std::time::Duration;
 
 use axum::body::{Body, BodyDataStream, Bytes};
 use axum::extract::{Path, Query, State};
@@ -12,16 +11,16 @@ use serde::Deserialize;
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, SemaphorePermit, mpsc, oneshot};
 
+use super::server::STALL_LIMIT;
 use super::write::ask_engine;
-use super::{Daemon, Refusal, fleet_in, invalid, missing, plain};
+use super::{Daemon, Refusal, aside, fleet_in, invalid, missing, plain};
 use crate::daemon::clerk::Denial;
 use crate::daemon::history;
 use crate::daemon::link::{Input, Swap};
 use crate::daemon::store::Draft;
 
 const CHUNK_BYTES: usize = 64 << 10;
-/// While a download is open, the store cannot reuse the pages that it reads. So a client that stalls is cut off.
-const STALL_LIMIT: Duration = Duration::from_secs(30);
+/// While a download is open, the store cannot reuse the pages that it reads.
 static TRANSFERS: Semaphore = Semaphore::const_new(2);
 
 fn turn() -> Result<SemaphorePermit<'static>, Denial> {
@@ -86,30 +85,37 @@ pub(super) async fn export(
     State(shared): Daemon,
     Path(name): Path<String>,
     Query(Selection { asset }): Query<Selection>,
-) -> Result<Response, Refusal> {
-    let (site, view) = (shared.site(), shared.archive.view()?);
-    let fleet = fleet_in(&site, plain(&name))?;
-    if asset.as_ref().is_some_and(|asset| !matches!(view.asset(&fleet.key(asset)), Ok(Some(_)))) {
-        return Err(missing("asset"));
-    }
-    download("text/csv; charset=utf-8", move |out| {
-        site.fleet(plain(&name))
-            .map_or(Ok(()), |fleet| history::export(fleet, &view, asset.as_deref(), out))
+) -> Response {
+    aside(move || {
+        let (site, view) = (shared.site(), shared.archive.view()?);
+        let fleet = fleet_in(&site, plain(&name))?;
+        if asset.as_ref().is_some_and(|asset| !matches!(view.asset(&fleet.key(asset)), Ok(Some(_))))
+        {
+            return Err(missing("asset"));
+        }
+        download("text/csv; charset=utf-8", move |out| {
+            site.fleet(plain(&name))
+                .map_or(Ok(()), |fleet| history::export(fleet, &view, asset.as_deref(), out))
+        })
     })
+    .await
 }
 
-pub(super) async fn backup(State(shared): Daemon) -> Result<Response, Refusal> {
-    let view = shared.archive.view()?;
-    download("application/octet-stream", move |out| view.back_up(out))
+pub(super) async fn backup(State(shared): Daemon) -> Response {
+    aside(move || {
+        let view = shared.archive.view()?;
+        download("application/octet-stream", move |out| view.back_up(out))
+    })
+    .await
 }
 
-struct Upload {
+struct Inflow {
     runtime: Handle,
     body: BodyDataStream,
     rest: Bytes,
 }
 
-impl Read for Upload {
+impl Read for Inflow {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.rest.is_empty() {
             let Some(chunk) = patiently(&self.runtime, self.body.next())? else { return Ok(0) };
@@ -121,9 +127,9 @@ impl Read for Upload {
 
 pub(super) async fn restore(State(shared): Daemon, body: Body) -> Result<StatusCode, Refusal> {
     let (_turn, folder, (done, draft)) =
-        (turn()?, shared.site().config().store.clone(), oneshot::channel());
+        (turn()?, shared.site().config().store.path.clone(), oneshot::channel());
     let upload =
-        Upload { runtime: Handle::current(), body: body.into_data_stream(), rest: Bytes::new() };
+        Inflow { runtime: Handle::current(), body: body.into_data_stream(), rest: Bytes::new() };
     std::thread::spawn(move || drop(done.send(Draft::read(&folder, upload))));
     let draft = draft.await.map_err(invalid)?.map_err(|error| invalid(format!("{error:#}")))?;
     ask_engine(&shared, |reply| Input::Swap(Swap::Restore(Box::new(draft)), reply)).await?;

@@ -3,11 +3,13 @@
 mod access;
 mod bulk;
 mod read;
+mod server;
 mod write;
 
 use std::sync::Arc;
 
-use axum::extract::{DefaultBodyLimit, State};
+use axum::body::Bytes;
+use axum::extract::{DefaultBodyLimit, FromRequest, Request, State};
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::{from_fn_with_state, map_response};
 use axum::response::{IntoResponse, Response};
@@ -41,7 +43,11 @@ const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src '
 
 type Daemon = State<Arc<Shared>>;
 
-pub(super) fn router(shared: Arc<Shared>) -> Router {
+pub(super) async fn serve(listener: tokio::net::TcpListener, shared: Arc<Shared>) {
+    server::accept(listener, router(shared)).await;
+}
+
+fn router(shared: Arc<Shared>) -> Router {
     let asset = |rest: &str| format!("/api/v1/assets/{{fleet}}/{{asset}}{rest}");
     let reading = Router::new()
         .route("/metrics", get(read::scrape))
@@ -93,6 +99,27 @@ async fn readiness(State(shared): Daemon) -> (StatusCode, String) {
     }
 }
 
+/// A request's whole body, which must be small and prompt.
+struct Upload(Bytes);
+
+impl<S: Send + Sync> FromRequest<S> for Upload {
+    type Rejection = Refusal;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, Refusal> {
+        let limit = server::ARRIVE_WITHIN;
+        match tokio::time::timeout(limit, Bytes::from_request(request, state)).await {
+            Ok(Ok(bytes)) => Ok(Self(bytes)),
+            Ok(Err(fault)) if fault.status() == StatusCode::PAYLOAD_TOO_LARGE => {
+                Err(Refusal(fault.status(), format!("the body is over {MOST_BODY_BYTES} bytes")))
+            }
+            Ok(Err(fault)) => Err(Refusal(fault.status(), fault.body_text())),
+            Err(_) => {
+                Err(Refusal(StatusCode::REQUEST_TIMEOUT, format!("the body took over {limit:?}")))
+            }
+        }
+    }
+}
+
 /// An answer of `{"error": …}`.
 struct Refusal(StatusCode, String);
 
@@ -137,7 +164,7 @@ fn plain(name: &str) -> &str {
     name.strip_suffix('+').unwrap_or(name)
 }
 
-/// Work that grows with the fleet stays off the thread that serves MQTT.
+/// Work that grows with the fleet, or waits for the disk, stays off the thread that serves MQTT.
 async fn aside(work: impl FnOnce() -> Result<Response, Refusal> + Send + 'static) -> Response {
     let outcome = tokio::task::spawn_blocking(work).await;
     outcome.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR).into_response()

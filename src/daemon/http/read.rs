@@ -1,14 +1,18 @@
 //! The routes that show the fleets.
 
 use std::collections::BinaryHeap;
+use std::convert::Infallible;
 
 use axum::Json;
+use axum::body::Body;
 use axum::extract::{Path, Query, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
+
+use tokio::sync::Semaphore;
 
 use super::{Daemon, Refusal, aside, fleet_in, invalid, missing, plain};
 use crate::daemon::fleet::{Fleet, most_urgent};
@@ -22,9 +26,20 @@ use crate::time::Span;
 const DEFAULT_PAGE_SIZE: usize = 100;
 const LARGEST_PAGE_SIZE: usize = 1000;
 
+/// Each holds its figures in memory until it has been read.
+static SCRAPES: Semaphore = Semaphore::const_new(4);
+
 pub(super) async fn scrape(State(shared): Daemon) -> Response {
-    let kind = [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")];
-    aside(move || Ok((kind, metrics::render(&shared)).into_response())).await
+    let (kind, turn) = ("text/plain; version=0.0.4; charset=utf-8", SCRAPES.acquire().await);
+    aside(move || {
+        let pieces = metrics::render(&shared).map(move |piece| {
+            let _held = &turn;
+            Ok::<_, Infallible>(piece)
+        });
+        let body = Body::from_stream(futures_util::stream::iter(pieces));
+        Ok(([(header::CONTENT_TYPE, kind)], body).into_response())
+    })
+    .await
 }
 
 pub(super) async fn status(
@@ -34,12 +49,11 @@ pub(super) async fn status(
     aside(move || {
         let (site, name) = (shared.site(), plain(&name));
         let fleet = fleet_in(&site, plain(&fleet))?;
-        match fleet.assets.read().get(name).ok_or_else(|| missing("asset"))? {
-            tracked if tracked.ledger.retired => {
-                Err(Refusal(StatusCode::NOT_FOUND, "the asset is retired".to_owned()))
-            }
-            tracked => Ok(Json(tracked.status(&fleet.monitor, name)).into_response()),
-        }
+        let answer = fleet.with_named(name, |tracked| match tracked.ledger.retired {
+            true => Err(Refusal(StatusCode::NOT_FOUND, "the asset is retired".to_owned())),
+            false => Ok(Json(tracked.status(&fleet.monitor, name)).into_response()),
+        });
+        answer.ok_or_else(|| missing("asset"))?
     })
     .await
 }
@@ -174,6 +188,7 @@ struct Overview {
     alerts: Vec<(&'static str, usize)>,
     not_ready: Option<&'static str>,
     reload_error: Option<String>,
+    store_damage: Vec<String>,
 }
 
 /// Most urgent first. Every word of `search` must be in the name of the asset, its fleet or its advice.
@@ -183,10 +198,10 @@ pub(super) async fn overview(State(shared): Daemon, Query(query): Query<Listing>
         let most = query.offset.saturating_add(query.checked_limit(&site)?);
         let (mut total, mut matching) = (0, 0);
         let mut alerts = Handling::LABELS.map(|label| (label, 0)).to_vec();
-        let first = most_urgent(&site.fleets, (most, query.retired), |fleet, name, tracked| {
+        let first = most_urgent(&site.fleets, (most, query.retired), |fleet, name, packed| {
             total += 1;
-            tracked.ledger.alerts.iter().for_each(|case| alerts[case.handling.rank()].1 += 1);
-            let advice = &fleet.monitor.model().actions[tracked.asset.advice()].name;
+            packed.alerts.iter().for_each(|(.., handling)| alerts[handling.rank()].1 += 1);
+            let advice = &fleet.monitor.model().actions[packed.advice].name;
             let is_found = search.is_empty() || {
                 let text = format!("{}/{name} {advice}", fleet.config.name).to_lowercase();
                 search.split_whitespace().all(|word| text.contains(word))
@@ -200,8 +215,17 @@ pub(super) async fn overview(State(shared): Daemon, Query(query): Query<Listing>
             .filter_map(|(fleet, at)| status_at(fleet, at))
             .collect();
         let (not_ready, reload_error) = (shared.not_ready(), shared.reload_fault.lock().clone());
-        Ok(Json(Overview { assets, matching, total, alerts, not_ready, reload_error })
-            .into_response())
+        let store_damage = shared.set_aside.lock().iter().map(|one| one.message.clone()).collect();
+        Ok(Json(Overview {
+            assets,
+            matching,
+            total,
+            alerts,
+            not_ready,
+            reload_error,
+            store_damage,
+        })
+        .into_response())
     })
     .await
 }

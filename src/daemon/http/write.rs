@@ -4,14 +4,13 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use axum::Json;
-use axum::body::Bytes;
 use axum::extract::{Path, State};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use tokio::sync::oneshot;
 
-use super::{Daemon, Refusal, invalid, missing, plain};
+use super::{Daemon, Refusal, Upload, invalid, missing, plain};
 use crate::daemon::Shared;
 use crate::daemon::clerk::{Deed, Denial};
 use crate::daemon::link::{Input, Reply, Request};
@@ -56,7 +55,7 @@ fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Refusal> {
 pub(super) async fn record(
     State(shared): Daemon,
     Path((fleet, asset)): OfAsset,
-    body: Bytes,
+    Upload(body): Upload,
 ) -> Answer {
     ask(&shared, &fleet, &asset, Deed::Record(parse(&body)?)).await
 }
@@ -72,7 +71,7 @@ pub(super) async fn acknowledge(State(shared): Daemon, Path((fleet, asset, id)):
 pub(super) async fn shelve(
     State(shared): Daemon,
     Path((fleet, asset, id)): WithId,
-    body: Bytes,
+    Upload(body): Upload,
 ) -> Answer {
     #[derive(Deserialize)]
     #[serde(deny_unknown_fields)]

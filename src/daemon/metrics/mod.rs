@@ -30,6 +30,8 @@ pub(super) struct Metrics {
     pub(super) rebirth_requests: IntCounter,
     pub(super) commits: IntCounter,
     pub(super) store_errors: IntCounter,
+    pub(super) backups: IntCounterVec,
+    set_aside: IntGauge,
     pub(super) reloads: IntCounterVec,
     reloaded: IntGauge,
     over_cap: IntGauge,
@@ -105,7 +107,17 @@ impl Metrics {
         for outcome in ["applied", "failed"] {
             reloads.with_label_values(&[outcome]);
         }
+        let backups =
+            counters("backups_total", "Backups that the daemon tried by itself.", &["outcome"]);
+        for outcome in ["made", "failed"] {
+            backups.with_label_values(&[outcome]);
+        }
         Self {
+            backups,
+            set_aside: gauge(
+                "damaged_stores",
+                "Damaged stores that were set aside and are still there.",
+            ),
             unknown_topics: dropped.with_label_values(&["", Reason::UnknownTopic.label()]),
             alerts,
             outbox: gauge("outbox_alerts", "Alerts that the broker has not yet accepted."),

@@ -2,12 +2,15 @@
 
 use std::fmt::Write;
 
+use indexmap::IndexSet;
 use prometheus::TextEncoder;
 
 use crate::daemon::Shared;
 use crate::daemon::fleet::{Fleet, most_urgent};
 use crate::daemon::ledger::{Handling, Kind, Tracked};
 use crate::monitor::{Asset, Severity};
+
+const SAMPLES_PER_PIECE: usize = 256;
 
 /// Writes one asset's samples of a family through the given function of (extra label, value).
 type Samples = fn(&Fleet, &Asset, &mut dyn FnMut(Option<(&str, &str)>, f64));
@@ -111,10 +114,10 @@ fn write_totals(fleets: &[Fleet], text: &mut String) {
         let (name, model) = (escaped(&fleet.config.name), fleet.monitor.model());
         let mut advised = vec![0; model.actions.len()];
         let mut open = [[[0; Handling::LABELS.len()]; Severity::ALL.len()]; Kind::LABELS.len()];
-        fleet.each_asset(|_, _, Tracked { asset, ledger }| {
-            advised[asset.advice()] += 1;
-            for case in &ledger.alerts {
-                open[case.kind as usize][case.severity as usize][case.handling.rank()] += 1;
+        fleet.each_asset(|_, _, packed| {
+            advised[packed.advice] += 1;
+            for &(kind, severity, handling) in &packed.alerts {
+                open[kind as usize][severity as usize][handling.rank()] += 1;
             }
         });
         for (action, count) in model.actions().map(escaped).zip(advised) {
@@ -144,8 +147,61 @@ fn write_head(text: &mut String, family: &str, help: &str) {
     let _ = writeln!(text, "# HELP wearwatch_{family} {help}\n# TYPE wearwatch_{family} gauge");
 }
 
-/// The whole exposition, in the text format.
-pub(in crate::daemon) fn render(shared: &Shared) -> String {
+/// The assets' series as figures, which take a sixth of the room of their text and a sixtieth of a registry's.
+#[derive(Default)]
+struct Figures {
+    /// Labels as they are written: those of each asset, and the extra ones.
+    assets: Vec<String>,
+    extras: IndexSet<String>,
+    /// By family: (asset, extra, value).
+    samples: [Vec<(u32, u32, f64)>; ASSET_FAMILIES.len()],
+}
+
+impl Figures {
+    fn add(&mut self, fleet: &Fleet, name: &str, asset: &Asset) {
+        let (position, mut text) = (self.assets.len() as u32, String::new());
+        let fleet_name = escaped(&fleet.config.name);
+        self.assets.push(format!("fleet=\"{fleet_name}\",asset=\"{}\"", escaped(name)));
+        for ((.., samples), kept) in ASSET_FAMILIES.iter().zip(&mut self.samples) {
+            samples(fleet, asset, &mut |extra, value| {
+                text.clear();
+                if let Some((label, name)) = extra {
+                    text.extend([",", label, "=\"", &escaped(name), "\""]);
+                }
+                let known = self.extras.get_index_of(&text);
+                let extra = known.unwrap_or_else(|| self.extras.insert_full(text.clone()).0);
+                kept.push((position, extra as u32, value));
+            });
+        }
+    }
+
+    fn into_text(self) -> impl Iterator<Item = String> {
+        // A family with no samples still has its head.
+        let starts = |count: usize| (0..count.max(1)).step_by(SAMPLES_PER_PIECE);
+        let counts = self.samples.each_ref().map(Vec::len).into_iter().enumerate();
+        let pieces =
+            counts.flat_map(move |(family, count)| starts(count).map(move |at| (family, at)));
+        pieces.map(move |(family, start)| {
+            let ((name, help, _), mut text) = (ASSET_FAMILIES[family], String::new());
+            if start == 0 {
+                write_head(&mut text, name, help);
+            }
+            for &(asset, extra, value) in
+                self.samples[family][start..].iter().take(SAMPLES_PER_PIECE)
+            {
+                let (asset, extra) = (&self.assets[asset as usize], &self.extras[extra as usize]);
+                let _ = match value {
+                    0.0 | 1e-4.. => writeln!(text, "wearwatch_{name}{{{asset}{extra}}} {value}"),
+                    _ => writeln!(text, "wearwatch_{name}{{{asset}{extra}}} {value:e}"),
+                };
+            }
+            text
+        })
+    }
+}
+
+/// The whole exposition in the text format, a piece at a time. The figures are taken at once.
+pub(in crate::daemon) fn render(shared: &Shared) -> impl Iterator<Item = String> + use<> {
     let (metrics, site, mut total) = (&shared.metrics, shared.site(), 0);
     let shown =
         most_urgent(&site.fleets, (site.config().http.metrics_max_assets, false), |_, _, _| {
@@ -154,36 +210,17 @@ pub(in crate::daemon) fn render(shared: &Shared) -> String {
         });
     metrics.ready.set(i64::from(shared.not_ready().is_none()));
     metrics.reloaded.set(i64::from(shared.reload_fault.lock().is_none()));
+    metrics.set_aside.set(shared.set_aside.lock().len() as i64);
     metrics.over_cap.set(total - shown.len() as i64);
     let mut text =
         TextEncoder::new().encode_to_string(&metrics.registry.gather()).unwrap_or_default();
     write_totals(&site.fleets, &mut text);
 
-    // Written directly: held in the registry, each of these series would take a kilobyte.
-    for (family, help, samples) in ASSET_FAMILIES {
-        write_head(&mut text, family, help);
-        for &(fleet, position) in &shown {
-            fleet.with_asset(position, |name, Tracked { asset, .. }| {
-                let labels = format!(
-                    "fleet=\"{}\",asset=\"{}\"",
-                    escaped(&fleet.config.name),
-                    escaped(name)
-                );
-                samples(fleet, asset, &mut |extra, value| {
-                    let extra = extra
-                        .map(|(label, text)| format!(",{label}=\"{}\"", escaped(text)))
-                        .unwrap_or_default();
-                    let _ = match value {
-                        0.0 | 1e-4.. => {
-                            writeln!(text, "wearwatch_{family}{{{labels}{extra}}} {value}")
-                        }
-                        _ => writeln!(text, "wearwatch_{family}{{{labels}{extra}}} {value:e}"),
-                    };
-                });
-            });
-        }
+    let mut figures = Figures::default();
+    for (fleet, position) in shown {
+        fleet.with_asset(position, |name, Tracked { asset, .. }| figures.add(fleet, name, asset));
     }
-    text
+    std::iter::once(text).chain(figures.into_text())
 }
 
 /// Names hold no control characters, so these two are all that the format needs escaped.

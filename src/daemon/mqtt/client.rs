@@ -1,41 +1,68 @@
-//! One face for rumqttc's two clients, which share no types.
+//! One connection's two halves, over rumqttc's packets.
+//!
+//! rumqttc's own event loop will not do. It makes a system call for each acknowledgement, it waits for ever on a write
+//! to a broker that has stalled, and it cannot ping while we hold back its reading. Here a task of its own writes all
+//! that has gathered, and pings.
 
-use bytes::Bytes;
-use rumqttc::v5::mqttbytes::{QoS as QoS5, v5 as packets5};
-use rumqttc::{Outgoing, Packet, QoS, v5};
+use std::collections::HashSet;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
 
+use bytes::{Buf, BytesMut};
+use parking_lot::Mutex;
+use rumqttc::mqttbytes::{Error::PayloadSizeLimitExceeded, check};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::{Notify, Semaphore};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::packets::{Event, Incoming, Outgoing, Terms};
+use crate::daemon::config::Version;
 use crate::daemon::link::Ticket;
+use crate::ingest::MOST_PAYLOAD_BYTES;
 
-/// Queues requests. Awaiting one from the task that polls `Events` would deadlock.
-pub(in crate::daemon) enum Client {
-    V311(rumqttc::AsyncClient),
-    V5(v5::AsyncClient),
+const READ_BYTES: usize = 64 << 10;
+/// A publication waits while more than this is unwritten.
+const MOST_UNWRITTEN_BYTES: usize = 64 << 10;
+const MOST_IN_FLIGHT: u16 = 100;
+/// A longer packet is cut to this length as it is read. It is still too large to be used, so nothing is misread.
+const MOST_PACKET_BYTES: usize = (1 << 21) - 1;
+/// That length in the four bytes that any longer one takes.
+const CUT_LENGTH: [u8; 4] = [0xff, 0xff, 0xff, 0];
+const _: () = assert!(MOST_PACKET_BYTES > MOST_PAYLOAD_BYTES + 2 * u16::MAX as usize);
+
+pub(super) type Reader = Box<dyn AsyncRead + Send + Unpin>;
+pub(super) type Writer = Box<dyn AsyncWrite + Send + Unpin>;
+
+/// Queues packets. If the connection has died they go nowhere, and `Events` says so.
+pub(in crate::daemon) struct Client {
+    version: Version,
+    most_packet_bytes: Option<u32>,
+    unwritten: Mutex<BytesMut>,
+    filled: Notify,
+    drained: Notify,
+    /// The last packet id given out, and those of publications that await their answer.
+    ids: Mutex<(u16, HashSet<u16>)>,
+    window: Semaphore,
 }
 
-pub(in crate::daemon) enum Events {
-    V311(Box<rumqttc::EventLoop>),
-    V5(Box<v5::EventLoop>),
+pub(in crate::daemon) struct Events {
+    packets: Packets,
+    client: Arc<Client>,
+    /// Dropping it ends the task.
+    writing: JoinSet<Failure>,
 }
 
-pub(in crate::daemon) enum Event {
-    Connected {
-        session_present: bool,
-    },
-    /// For each filter, the QoS granted or why it was refused.
-    Subscribed(Vec<Result<u8, String>>),
-    Message {
-        topic: String,
-        payload: Bytes,
-        retained: bool,
-        ticket: Option<Ticket>,
-    },
-    /// A QoS 1 publication left with this packet id.
-    Sent(u16),
-    Answered {
-        packet: u16,
-        refusal: Option<String>,
-    },
-    Other,
+/// The packets that come from the broker.
+pub(super) struct Packets {
+    version: Version,
+    reader: Reader,
+    unread: BytesMut,
+    /// What is left of a packet that was cut.
+    to_skip: usize,
+    /// How long the broker may be silent while we listen.
+    patience: Duration,
 }
 
 pub(in crate::daemon) struct Failure {
@@ -67,188 +94,198 @@ impl Rejection {
     }
 }
 
-/// Each method is false if the request could not be queued, which means that the connection is gone.
+impl Failure {
+    pub(super) fn new(reason: impl Into<String>) -> Self {
+        Self { reason: reason.into(), reached: true, rejection: None }
+    }
+}
+
+impl From<io::Error> for Failure {
+    /// Under TLS 1.3, a broker that dislikes our certificate says so only at the first read.
+    fn from(error: io::Error) -> Self {
+        let is_tls = error.get_ref().is_some_and(|cause| cause.is::<rustls::Error>());
+        Self { rejection: is_tls.then_some(Rejection::Tls), ..Self::new(error.to_string()) }
+    }
+}
+
+/// Takes over a connection that the broker has accepted.
+pub(super) fn start(
+    (mut packets, writer): (Packets, Writer),
+    terms: &Terms,
+    keep_alive: Duration,
+) -> (Arc<Client>, Events) {
+    let keep_alive = (terms.keep_alive_seconds.filter(|&seconds| seconds > 0))
+        .map_or(keep_alive, |seconds| Duration::from_secs(seconds.into()));
+    // One period until the next ping, and one for its answer.
+    packets.patience = 2 * keep_alive;
+    let window = terms.most_in_flight.unwrap_or(u16::MAX).clamp(1, MOST_IN_FLIGHT);
+    let client = Arc::new(Client {
+        version: packets.version,
+        most_packet_bytes: terms.most_packet_bytes,
+        unwritten: Mutex::default(),
+        filled: Notify::new(),
+        drained: Notify::new(),
+        ids: Mutex::default(),
+        window: Semaphore::new(window.into()),
+    });
+    let mut writing = JoinSet::new();
+    writing.spawn(Arc::clone(&client).write_on(writer, keep_alive));
+    (Arc::clone(&client), Events { packets, client, writing })
+}
+
 impl Client {
-    pub(in crate::daemon) async fn subscribe(&self, filters: &[String]) -> bool {
-        match self {
-            Self::V311(client) => {
-                let filters = filters
-                    .iter()
-                    .map(|filter| rumqttc::SubscribeFilter::new(filter.clone(), QoS::AtLeastOnce));
-                client.subscribe_many(filters).await.is_ok()
-            }
-            Self::V5(client) => {
-                // Replayed at a reconnection, a retained reading could overtake the backlog and make it all late.
-                let retain_forward_rule = || packets5::RetainForwardRule::OnNewSubscribe;
-                let filter = |path| packets5::Filter {
-                    retain_forward_rule: retain_forward_rule(),
-                    ..packets5::Filter::new(path, QoS5::AtLeastOnce)
-                };
-                client.subscribe_many(filters.iter().map(filter)).await.is_ok()
-            }
-        }
+    pub(in crate::daemon) fn subscribe(&self, filters: &[String]) {
+        self.queue(Outgoing::Subscribe(self.next_id(), filters));
     }
 
-    pub(in crate::daemon) async fn unsubscribe(&self, filter: &str) -> bool {
-        match self {
-            Self::V311(client) => client.unsubscribe(filter).await.is_ok(),
-            Self::V5(client) => client.unsubscribe(filter).await.is_ok(),
-        }
+    pub(in crate::daemon) fn unsubscribe(&self, filter: &str) {
+        self.queue(Outgoing::Unsubscribe(self.next_id(), filter));
     }
 
-    pub(in crate::daemon) async fn publish(
+    pub(in crate::daemon) fn acknowledge(&self, ticket: Ticket) {
+        self.queue(Outgoing::Acknowledge(ticket));
+    }
+
+    pub(in crate::daemon) fn disconnect(&self) {
+        self.queue(Outgoing::Disconnect);
+    }
+
+    /// At QoS 0.
+    pub(in crate::daemon) async fn publish(&self, topic: String, payload: Vec<u8>, retain: bool) {
+        while self.unwritten.lock().len() > MOST_UNWRITTEN_BYTES {
+            self.drained.notified().await;
+        }
+        self.queue(Outgoing::Publish { packet: None, topic, payload, retain });
+    }
+
+    /// At QoS 1. Returns the packet id that the answer will have, or why the broker would not take it.
+    pub(in crate::daemon) async fn publish_reliably(
         &self,
         topic: String,
         payload: Vec<u8>,
-        answered: bool,
         retain: bool,
-    ) -> bool {
-        let (qos, qos5) = if answered {
-            (QoS::AtLeastOnce, QoS5::AtLeastOnce)
-        } else {
-            (QoS::AtMostOnce, QoS5::AtMostOnce)
-        };
-        match self {
-            Self::V311(client) => client.publish(topic, qos, retain, payload).await.is_ok(),
-            Self::V5(client) => client.publish(topic, qos5, retain, payload).await.is_ok(),
+    ) -> Result<u16, String> {
+        let place = self.window.acquire().await.map_err(|error| error.to_string())?;
+        let packet = self.next_id();
+        self.try_queue(Outgoing::Publish { packet: Some(packet), topic, payload, retain })?;
+        self.ids.lock().1.insert(packet);
+        place.forget();
+        Ok(packet)
+    }
+
+    fn next_id(&self) -> u16 {
+        let (last, in_flight) = &mut *self.ids.lock();
+        loop {
+            *last = last.checked_add(1).unwrap_or(1);
+            if !in_flight.contains(last) {
+                return *last;
+            }
         }
     }
 
-    pub(in crate::daemon) async fn acknowledge(
-        &self,
-        Ticket { packet: pkid, exactly_once }: Ticket,
-    ) -> bool {
-        let (qos, qos5) = if exactly_once {
-            (QoS::ExactlyOnce, QoS5::ExactlyOnce)
-        } else {
-            (QoS::AtLeastOnce, QoS5::AtLeastOnce)
-        };
-        match self {
-            Self::V311(client) => client
-                .ack(&rumqttc::Publish { pkid, ..rumqttc::Publish::new("", qos, []) })
-                .await
-                .is_ok(),
-            Self::V5(client) => client
-                .ack(&packets5::Publish { pkid, qos: qos5, ..Default::default() })
-                .await
-                .is_ok(),
+    fn queue(&self, packet: Outgoing<'_>) {
+        if let Err(reason) = self.try_queue(packet) {
+            static WARNED: std::sync::Once = std::sync::Once::new();
+            WARNED.call_once(|| tracing::warn!(reason, "what the broker cannot take is not sent"));
         }
     }
 
-    pub(in crate::daemon) async fn disconnect(&self) -> bool {
-        match self {
-            Self::V311(client) => client.disconnect().await.is_ok(),
-            Self::V5(client) => client.disconnect().await.is_ok(),
+    fn try_queue(&self, packet: Outgoing<'_>) -> Result<(), String> {
+        packet.write(self.version, self.most_packet_bytes, &mut self.unwritten.lock())?;
+        self.filled.notify_one();
+        Ok(())
+    }
+
+    async fn write_on(self: Arc<Self>, mut writer: Writer, keep_alive: Duration) -> Failure {
+        let mut ping = Box::pin(sleep_until(Instant::now() + keep_alive));
+        loop {
+            tokio::select! {
+                () = self.filled.notified() => {}
+                () = &mut ping => {
+                    ping.as_mut().reset(Instant::now() + keep_alive);
+                    self.queue(Outgoing::Ping);
+                }
+            }
+            let bytes = self.unwritten.lock().split();
+            self.drained.notify_one();
+            let write = async { writer.write_all(&bytes).await.and(writer.flush().await) };
+            match timeout(2 * keep_alive, write).await {
+                Ok(Ok(())) => {}
+                Ok(Err(error)) => return error.into(),
+                Err(_) => return Failure::new("the broker has stopped reading"),
+            }
         }
     }
 }
 
 impl Events {
     pub(in crate::daemon) async fn next(&mut self) -> Result<Event, Failure> {
-        match self {
-            Self::V311(events) => match events.poll().await.map_err(failure_311)? {
-                rumqttc::Event::Incoming(packet) => Ok(incoming_311(packet)),
-                rumqttc::Event::Outgoing(packet) => Ok(outgoing(&packet)),
-            },
-            Self::V5(events) => match events.poll().await.map_err(failure_5)? {
-                v5::Event::Incoming(packet) => Ok(incoming_5(packet)),
-                v5::Event::Outgoing(packet) => Ok(outgoing(&packet)),
-            },
-        }
-    }
-}
-
-fn outgoing(packet: &Outgoing) -> Event {
-    if let Outgoing::Publish(packet @ 1..) = *packet { Event::Sent(packet) } else { Event::Other }
-}
-
-fn ticket(packet: u16, qos: u8) -> Option<Ticket> {
-    (qos > 0).then_some(Ticket { packet, exactly_once: qos == 2 })
-}
-
-fn incoming_311(packet: Packet) -> Event {
-    let granted = |code| match code {
-        rumqttc::SubscribeReasonCode::Success(qos) => Ok(qos as u8),
-        rumqttc::SubscribeReasonCode::Failure => Err("refused".to_owned()),
-    };
-    match packet {
-        Packet::ConnAck(answer) => Event::Connected { session_present: answer.session_present },
-        Packet::SubAck(answer) => {
-            Event::Subscribed(answer.return_codes.into_iter().map(granted).collect())
-        }
-        Packet::PubAck(answer) => Event::Answered { packet: answer.pkid, refusal: None },
-        Packet::Publish(rumqttc::Publish { topic, payload, retain, pkid, qos, .. }) => {
-            Event::Message { topic, payload, retained: retain, ticket: ticket(pkid, qos as u8) }
-        }
-        _ => Event::Other,
-    }
-}
-
-fn incoming_5(packet: packets5::Packet) -> Event {
-    use packets5::{Packet, PubAckReason, SubscribeReasonCode};
-    let granted = |code| {
-        if let SubscribeReasonCode::Success(qos) = code {
-            Ok(qos as u8)
-        } else {
-            Err(format!("{code:?}"))
-        }
-    };
-    match packet {
-        Packet::ConnAck(answer) => Event::Connected { session_present: answer.session_present },
-        Packet::SubAck(answer) => {
-            Event::Subscribed(answer.return_codes.into_iter().map(granted).collect())
-        }
-        Packet::PubAck(answer) => {
-            let accepted = matches!(
-                answer.reason,
-                PubAckReason::Success | PubAckReason::NoMatchingSubscribers
-            );
-            Event::Answered {
-                packet: answer.pkid,
-                refusal: (!accepted).then(|| format!("{:?}", answer.reason)),
+        loop {
+            let packet = tokio::select! {
+                biased;
+                packet = self.packets.next() => packet?,
+                Some(ended) = self.writing.join_next() => {
+                    return Err(ended.unwrap_or_else(|error| Failure::new(error.to_string())));
+                }
+            };
+            match packet {
+                Incoming::Event(event) => {
+                    if let Event::Answered { packet, .. } = &event {
+                        let was_awaited = self.client.ids.lock().1.remove(packet);
+                        self.client.window.add_permits(was_awaited.into());
+                    }
+                    return Ok(event);
+                }
+                Incoming::Released(packet) => self.client.queue(Outgoing::Complete(packet)),
+                Incoming::Closed(reason) => {
+                    return Err(Failure::new(format!(
+                        "the broker closed the connection: {reason}"
+                    )));
+                }
+                Incoming::Accepted(_) | Incoming::Refused { .. } | Incoming::Other => {}
             }
         }
-        Packet::Publish(packets5::Publish { topic, payload, retain, pkid, qos, .. }) => {
-            let topic = String::from_utf8_lossy(&topic).into_owned();
-            Event::Message { topic, payload, retained: retain, ticket: ticket(pkid, qos as u8) }
-        }
-        _ => Event::Other,
     }
 }
 
-fn failure_311(error: rumqttc::ConnectionError) -> Failure {
-    use rumqttc::ConnectReturnCode::{BadUserNamePassword, NotAuthorized};
-    use rumqttc::ConnectionError::{ConnectionRefused, Io, MqttState, NetworkTimeout, Tls};
-    let rejection = match &error {
-        ConnectionRefused(BadUserNamePassword | NotAuthorized) => Some(Rejection::Login),
-        Tls(_) => Some(Rejection::Tls),
-        MqttState(rumqttc::StateError::Deserialization(rumqttc::Error::Io(error))) | Io(error) => {
-            tls_alert(error)
-        }
-        _ => None,
-    };
-    Failure {
-        reached: !matches!(error, Io(_) | NetworkTimeout),
-        rejection,
-        reason: error.to_string(),
+impl Packets {
+    pub(super) fn new(version: Version, reader: Reader, patience: Duration) -> Self {
+        Self { version, reader, unread: BytesMut::new(), to_skip: 0, patience }
     }
-}
 
-fn failure_5(error: v5::ConnectionError) -> Failure {
-    use packets5::ConnectReturnCode::{BadUserNamePassword, NotAuthorized};
-    use v5::ConnectionError::{ConnectionRefused, Io, MqttState, Timeout, Tls};
-    let rejection = match &error {
-        ConnectionRefused(BadUserNamePassword | NotAuthorized) => Some(Rejection::Login),
-        Tls(_) => Some(Rejection::Tls),
-        MqttState(v5::StateError::Deserialization(v5::mqttbytes::Error::Io(error))) | Io(error) => {
-            tls_alert(error)
+    /// Nothing is lost if it is cancelled.
+    pub(super) async fn next(&mut self) -> Result<Incoming, Failure> {
+        loop {
+            if let Some(packet) = self.take().map_err(Failure::new)? {
+                return Ok(packet);
+            }
+            if self.unread.capacity() - self.unread.len() < READ_BYTES / 16 {
+                self.unread.reserve(READ_BYTES);
+            }
+            let silent = |_| {
+                let reason = format!("the broker has been silent for {:?}", self.patience);
+                Failure { reached: false, ..Failure::new(reason) }
+            };
+            let read = timeout(self.patience, self.reader.read_buf(&mut self.unread)).await;
+            if read.map_err(silent)?? == 0 {
+                return Err(Failure::new("the broker closed the connection"));
+            }
         }
-        _ => None,
-    };
-    Failure { reached: !matches!(error, Io(_) | Timeout(_)), rejection, reason: error.to_string() }
-}
+    }
 
-/// Under TLS 1.3, a broker that dislikes our certificate says so only at the first read.
-fn tls_alert(error: &std::io::Error) -> Option<Rejection> {
-    error.get_ref()?.is::<rustls::Error>().then_some(Rejection::Tls)
+    fn take(&mut self) -> Result<Option<Incoming>, String> {
+        let skipped = self.to_skip.min(self.unread.len());
+        self.unread.advance(skipped);
+        self.to_skip -= skipped;
+        // Refusing it would not do: the broker would send a retained one again at every connection.
+        if let Err(PayloadSizeLimitExceeded(length)) = check(self.unread.iter(), MOST_PACKET_BYTES)
+        {
+            if self.unread.len() < 1 + CUT_LENGTH.len() + MOST_PACKET_BYTES {
+                return Ok(None);
+            }
+            self.unread[1..=CUT_LENGTH.len()].copy_from_slice(&CUT_LENGTH);
+            self.to_skip = length - MOST_PACKET_BYTES;
+        }
+        Incoming::read(self.version, &mut self.unread)
+    }
 }

@@ -1,16 +1,19 @@
 //! Opens a connection, for the daemon or for a visitor.
 
-use rumqttc::v5::mqttbytes::{QoS as QoS5, v5 as packets5};
-use rumqttc::{NetworkOptions, QoS, TlsConfiguration, Transport, v5};
+use std::sync::Arc;
+use std::time::Duration;
 
-use super::client::{Client, Event, Events, Failure};
+use bytes::BytesMut;
+use rumqttc::tokio_rustls::TlsConnector;
+use rustls::pki_types::ServerName;
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+
+use super::client::{self, Client, Events, Failure, Packets, Reader, Rejection, Writer};
+use super::packets::{Incoming, Outgoing};
 use crate::daemon::config::{MqttConfig, Version};
 
-/// The protocol's own limit. Under any lower one, a single large retained message would break every connection.
-const MOST_PACKET_BYTES: u32 = 268_435_455;
-const CONNECT_WITHIN_SECONDS: u64 = 10;
-const REQUEST_QUEUE: usize = 256;
-const MOST_OUTGOING_IN_FLIGHT: u16 = 100;
+const CONNECT_WITHIN: Duration = Duration::from_secs(10);
 
 /// Where to connect, and as whom.
 pub(in crate::daemon) struct Endpoint<'a> {
@@ -24,102 +27,68 @@ pub(in crate::daemon) struct Endpoint<'a> {
 }
 
 impl Endpoint<'_> {
-    pub(in crate::daemon) async fn open(&self) -> Result<(Client, Events), Failure> {
-        match self.open_as(self.version.unwrap_or(Version::V5)).await {
+    pub(in crate::daemon) async fn open(&self) -> Result<(Arc<Client>, Events), Failure> {
+        let open_as = async |version| {
+            let opened = tokio::time::timeout(CONNECT_WITHIN, self.open_as(version)).await;
+            opened
+                .unwrap_or_else(|_| Err(unreached(format!("no answer within {CONNECT_WITHIN:?}"))))
+        };
+        match open_as(self.version.unwrap_or(Version::V5)).await {
             Err(Failure { reached: true, rejection: None, .. }) if self.version.is_none() => {
-                self.open_as(Version::V311).await
+                open_as(Version::V311).await
             }
             outcome => outcome,
         }
     }
 
-    async fn open_as(&self, version: Version) -> Result<(Client, Events), Failure> {
-        let (client, mut events) = self.client(version);
-        loop {
-            if let Event::Connected { session_present } = events.next().await? {
-                let (broker, tls) =
-                    (format!("{}:{}", self.host, self.port), self.config.tls.is_some());
-                let protocol = if version == Version::V5 { "5" } else { "3.1.1" };
-                tracing::info!(broker, protocol, tls, session_present, "connected");
-                return Ok((client, events));
-            }
-        }
-    }
-
-    fn client(&self, version: Version) -> (Client, Events) {
-        let (config, is_visitor) = (self.config, self.will.is_none());
-        let id = if is_visitor {
+    async fn open_as(&self, version: Version) -> Result<(Arc<Client>, Events), Failure> {
+        let (config, (reader, mut writer)) = (self.config, self.stream().await?);
+        let id = if self.will.is_none() {
             format!("{}-probe-{:x}", config.client_id, jiff::Timestamp::now().subsec_nanosecond())
         } else {
             config.client_id.clone()
         };
-        let (transport, host) = match &config.tls {
-            None => (Transport::Tcp, self.host),
-            // A certificate names an IPv6 address without its brackets.
-            Some(tls) => (
-                Transport::Tls(TlsConfiguration::Rustls(tls.0.clone())),
-                self.host.trim_matches(['[', ']']),
-            ),
-        };
-        let mut network = NetworkOptions::new();
-        network.set_tcp_nodelay(true);
-        network.set_connection_timeout(CONNECT_WITHIN_SECONDS);
-        match version {
-            Version::V311 => {
-                let mut options = rumqttc::MqttOptions::new(id, host, self.port);
-                options
-                    .set_transport(transport)
-                    .set_clean_session(is_visitor)
-                    .set_manual_acks(!is_visitor)
-                    .set_keep_alive(config.keep_alive)
-                    .set_inflight(MOST_OUTGOING_IN_FLIGHT)
-                    .set_max_packet_size(MOST_PACKET_BYTES as usize, MOST_PACKET_BYTES as usize);
-                if let Some(will) = self.will.clone() {
-                    options.set_last_will(rumqttc::LastWill::new(
-                        config.presence_topic(),
-                        will,
-                        QoS::AtLeastOnce,
-                        true,
-                    ));
-                }
-                if let Some(login) = &config.login {
-                    options.set_credentials(&login.username, &login.password);
-                }
-                let (client, mut events) = rumqttc::AsyncClient::new(options, REQUEST_QUEUE);
-                events.set_network_options(network);
-                (Client::V311(client), Events::V311(Box::new(events)))
+        let (connect, mut hello) =
+            (Outgoing::Connect { id, config, will: self.will.clone() }, BytesMut::new());
+        connect.write(version, None, &mut hello).map_err(Failure::new)?;
+        writer.write_all(&hello).await?;
+        writer.flush().await?;
+        let mut packets = Packets::new(version, reader, CONNECT_WITHIN);
+        match packets.next().await? {
+            Incoming::Accepted(terms) => {
+                let (broker, tls) = (format!("{}:{}", self.host, self.port), config.tls.is_some());
+                let protocol = if version == Version::V5 { "5" } else { "3.1.1" };
+                let session_present = terms.session_present;
+                tracing::info!(broker, protocol, tls, session_present, "connected");
+                Ok(client::start((packets, writer), &terms, config.keep_alive))
             }
-            Version::V5 => {
-                let mut options = v5::MqttOptions::new(id, host, self.port);
-                options
-                    .set_transport(transport)
-                    .set_clean_start(is_visitor)
-                    .set_session_expiry_interval(
-                        (!is_visitor).then_some(config.session_expiry_seconds),
-                    )
-                    .set_manual_acks(!is_visitor)
-                    .set_keep_alive(config.keep_alive)
-                    .set_outgoing_inflight_upper_limit(MOST_OUTGOING_IN_FLIGHT);
-                options
-                    .set_receive_maximum(Some(u16::MAX))
-                    .set_max_packet_size(Some(MOST_PACKET_BYTES))
-                    .set_connection_timeout(CONNECT_WITHIN_SECONDS)
-                    .set_network_options(network);
-                if let Some(will) = self.will.clone() {
-                    options.set_last_will(packets5::LastWill::new(
-                        config.presence_topic(),
-                        will,
-                        QoS5::AtLeastOnce,
-                        true,
-                        None,
-                    ));
-                }
-                if let Some(login) = &config.login {
-                    options.set_credentials(&login.username, &login.password);
-                }
-                let (client, events) = v5::AsyncClient::new(options, REQUEST_QUEUE);
-                (Client::V5(client), Events::V5(Box::new(events)))
-            }
+            Incoming::Refused { reason, is_login } => Err(Failure {
+                rejection: is_login.then_some(Rejection::Login),
+                ..Failure::new(format!("the broker refused the connection: {reason}"))
+            }),
+            _ => Err(Failure::new("what answers there is not an MQTT broker")),
         }
     }
+
+    async fn stream(&self) -> Result<(Reader, Writer), Failure> {
+        // Neither the resolver nor a certificate has brackets around an IPv6 address.
+        let host = self.host.trim_matches(['[', ']']);
+        let stream = TcpStream::connect((host, self.port)).await.map_err(unreached)?;
+        stream.set_nodelay(true)?;
+        let Some(tls) = &self.config.tls else {
+            let (reader, writer) = stream.into_split();
+            return Ok((Box::new(reader), Box::new(writer)));
+        };
+        let refused = |reason| Failure { rejection: Some(Rejection::Tls), ..Failure::new(reason) };
+        let name =
+            ServerName::try_from(host.to_owned()).map_err(|error| refused(error.to_string()))?;
+        let stream = TlsConnector::from(Arc::clone(&tls.0)).connect(name, stream).await;
+        let (reader, writer) =
+            tokio::io::split(stream.map_err(|error| refused(error.to_string()))?);
+        Ok((Box::new(reader), Box::new(writer)))
+    }
+}
+
+fn unreached(reason: impl ToString) -> Failure {
+    Failure { reached: false, ..Failure::new(reason.to_string()) }
 }

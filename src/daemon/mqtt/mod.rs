@@ -1,11 +1,12 @@
 //! The connection to the broker: a persistent session, kept up with back-off.
 //!
 //! Every connection gets a fresh client, so nothing queued for a dead one survives it. The engine sends again
-//! whatever still matters. Polling and requests run side by side, since a request waits on the polling.
+//! whatever still matters. Reading and requests run side by side, since a request may wait for an answer.
 
 mod client;
 mod endpoint;
 mod filters;
+mod packets;
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -13,12 +14,12 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-pub(super) use client::Event;
 use client::{Client, Events, Failure, Rejection};
 pub(super) use endpoint::Endpoint;
 pub(super) use filters::Filters;
+pub(super) use packets::Event;
 use parking_lot::Mutex;
-use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::sync::{Notify, Semaphore};
 use tracing::{error, info, warn};
 
@@ -26,6 +27,7 @@ use super::Shared;
 use super::clock::wall_clock;
 use super::config::{Broker, Version};
 use super::link::{Command, Delivery, Input, Link};
+use super::store::Letter;
 use crate::ingest::MOST_PAYLOAD_BYTES;
 
 const FIRST_WAIT: Duration = Duration::from_millis(100);
@@ -34,8 +36,9 @@ const LONGEST_WAIT: Duration = Duration::from_secs(10);
 const HEALTHY_AFTER: Duration = Duration::from_secs(10);
 const RESUBSCRIBE_AFTER: Duration = Duration::from_secs(30);
 /// The memory that messages may take while they wait for the engine. Beyond it, the socket is left unread.
-const QUEUE_BYTES: usize = 8 << 20;
+const QUEUE_BYTES: usize = 2 * MOST_PAYLOAD_BYTES;
 const BYTES_PER_MESSAGE: usize = 256;
+const COMMANDS_AT_A_TIME: usize = 256;
 
 pub(super) struct Session {
     pub(super) host: String,
@@ -49,8 +52,8 @@ pub(super) struct Session {
 struct Connection {
     /// Unique to this connection. The broker queues it behind our backlog, so its return marks the backlog's end.
     online: Vec<u8>,
-    /// For each QoS 1 publication that has no packet id yet: its number in the outbox, if it is an alert.
-    unsent: Mutex<VecDeque<Option<u64>>>,
+    /// By packet id, the number in the outbox of each alert that awaits its answer.
+    in_flight: Mutex<HashMap<u16, u64>>,
     /// For each subscription that awaits its answer: the filters in it without which we are not ready.
     asked: Mutex<VecDeque<Vec<String>>>,
     subscription_refused: Notify,
@@ -126,14 +129,14 @@ impl Session {
     async fn serve(&self, client: &Client, events: Events, room: &Arc<Semaphore>) -> Failure {
         let connection = Connection {
             online: self.presence("online"),
-            unsent: Mutex::default(),
+            in_flight: Mutex::default(),
             asked: Mutex::default(),
             subscription_refused: Notify::new(),
         };
 
-        let (link, commands) = unbounded_channel();
+        let (link, commands) = Link::new();
         self.shared.metrics.connections.inc();
-        self.tell(Input::Connected(Link(link)));
+        self.tell(Input::Connected(link));
         let requests = async {
             self.request(client, &connection, commands).await;
             // Polling goes on until the broker closes, so that our last packets are not cut off.
@@ -154,41 +157,25 @@ impl Session {
         connection: &Connection,
         mut commands: UnboundedReceiver<Command>,
     ) {
-        let publish_reliably = async |topic: String, payload: Vec<u8>, letter: Option<u64>| {
-            connection.unsent.lock().push_back(letter);
-            client.publish(topic, payload, true, letter.is_none()).await
-        };
-        let subscribe_all = async |filters: &Filters| {
+        let subscribe_all = |filters: &Filters| {
             connection.asked.lock().push_back(filters.needed().to_vec());
-            client.subscribe(&filters.wanted).await
+            client.subscribe(&filters.wanted);
         };
         let (mut sites, presence_topic) =
             (self.shared.sites.subscribe(), &self.shared.presence_topic);
         let mut filters = sites.borrow_and_update().filters.clone();
-        for filter in &filters.stale {
-            client.unsubscribe(filter).await;
-        }
-        // rumqttc does not subscribe again by itself, and the configuration may have changed since the session began.
-        let mut alive = subscribe_all(&filters).await
-            && publish_reliably(presence_topic.clone(), connection.online.clone(), None).await;
-        let mut resubscribe = Box::pin(after_refusal(connection));
-        while alive {
-            alive = tokio::select! {
-                command = commands.recv() => match command {
-                    Some(Command::Acknowledge(ticket)) => client.acknowledge(ticket).await,
-                    Some(Command::Alert(number, letter)) => publish_reliably(letter.topic, letter.payload.into(), Some(number)).await,
-                    Some(Command::Status { topic, payload }) => client.publish(topic, payload, false, true).await,
-                    Some(Command::Request { topic, payload }) => client.publish(topic, payload, false, false).await,
-                    Some(Command::Close) => {
-                        publish_reliably(presence_topic.clone(), self.presence("offline"), None).await;
-                        client.disconnect().await;
-                        false
-                    }
-                    None => false,
-                },
+        filters.stale.iter().for_each(|filter| client.unsubscribe(filter));
+        // The broker may have forgotten us, and the configuration may have changed since the session began.
+        subscribe_all(&filters);
+        let _ =
+            client.publish_reliably(presence_topic.clone(), connection.online.clone(), true).await;
+        let (mut resubscribe, mut batch) = (Box::pin(after_refusal(connection)), Vec::new());
+        loop {
+            tokio::select! {
+                biased;
                 () = &mut resubscribe => {
                     resubscribe.set(after_refusal(connection));
-                    subscribe_all(&filters).await
+                    subscribe_all(&filters);
                 }
                 Ok(()) = sites.changed() => {
                     let earlier = std::mem::replace(&mut filters, sites.borrow_and_update().filters.clone());
@@ -198,14 +185,41 @@ impl Session {
                     // The new before the old go, so that no message falls between them.
                     if !added.is_empty() {
                         connection.asked.lock().push_back(added.clone());
-                        client.subscribe(&added).await;
+                        client.subscribe(&added);
                     }
                     for gone in earlier.wanted.iter().filter(|&old| !filters.wanted.contains(old)) {
-                        client.unsubscribe(gone).await;
+                        client.unsubscribe(gone);
                     }
-                    true
                 }
-            };
+                count = commands.recv_many(&mut batch, COMMANDS_AT_A_TIME) => {
+                    let is_last = count == 0 || matches!(batch.last(), Some(Command::Close));
+                    for command in batch.drain(..) {
+                        self.carry_out(client, connection, command).await;
+                    }
+                    if is_last {
+                        return;
+                    }
+                }
+            }
+        }
+    }
+
+    async fn carry_out(&self, client: &Client, connection: &Connection, command: Command) {
+        match command {
+            Command::Acknowledge(ticket) => client.acknowledge(ticket),
+            Command::Alert(letter, Letter { topic, payload }) => {
+                match client.publish_reliably(topic, payload.into(), false).await {
+                    Ok(packet) => _ = connection.in_flight.lock().insert(packet, letter),
+                    Err(reason) => self.tell(Input::Answer { letter, refusal: Some(reason) }),
+                }
+            }
+            Command::Status { topic, payload, .. } => client.publish(topic, payload, true).await,
+            Command::Request { topic, payload } => client.publish(topic, payload, false).await,
+            Command::Close => {
+                let topic = self.shared.presence_topic.clone();
+                let _ = client.publish_reliably(topic, self.presence("offline"), true).await;
+                client.disconnect();
+            }
         }
     }
 
@@ -215,7 +229,6 @@ impl Session {
         connection: &Connection,
         room: &Arc<Semaphore>,
     ) -> Failure {
-        let mut in_flight = HashMap::new();
         loop {
             match events.next().await {
                 Err(failure) => return failure,
@@ -240,15 +253,11 @@ impl Session {
                     }
                 }
                 Ok(Event::Subscribed(granted)) => self.check_subscription(connection, &granted),
-                Ok(Event::Sent(packet)) => {
-                    in_flight.insert(packet, connection.unsent.lock().pop_front().flatten());
-                }
                 Ok(Event::Answered { packet, refusal }) => {
-                    if let Some(letter) = in_flight.remove(&packet).flatten() {
+                    if let Some(letter) = connection.in_flight.lock().remove(&packet) {
                         self.tell(Input::Answer { letter, refusal });
                     }
                 }
-                Ok(Event::Connected { .. } | Event::Other) => {}
             }
         }
     }

@@ -14,7 +14,7 @@
  *   states: { name: string, failure: boolean, announced: boolean }[],
  *   actions: { name: string, improves: boolean }[], sensors: Sensor[] }} Fleet
  * @typedef {{ assets: Status[], matching: number, total: number, alerts: Record<string, number>,
- *   not_ready: string | null, reload_error: string | null }} Overview
+ *   not_ready: string | null, reload_error: string | null, store_damage: string[] }} Overview
  * @typedef {{ time: string, belief: number[] | null, values: Record<string, number | string> }} Point
  * @typedef {{ id?: number, time: string, note?: string, withdrawn?: boolean, applied?: boolean, action?: string,
  *   done?: string, state?: string, age?: number, repairs?: number, reset?: boolean,

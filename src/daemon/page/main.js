@@ -51,7 +51,7 @@ async function loadAsset(which, fleets) {
 }
 
 /** @param {Overview} overview @param {Map<string, Fleet>} fleets */
-function showSurroundings({ total, alerts, not_ready, reload_error }, fleets) {
+function showSurroundings({ total, alerts, not_ready, reload_error, store_damage }, fleets) {
   const counts = Object.entries(alerts).filter(([status, count]) => count > 0 || status === "firing");
   show(
     byId("summary"),
@@ -63,6 +63,7 @@ function showSurroundings({ total, alerts, not_ready, reload_error }, fleets) {
   showTroubles(
     not_ready && `Not watching: ${not_ready}.`,
     reload_error && `The last reload failed, so the earlier configuration goes on: ${reload_error}`,
+    ...store_damage.map((what) => `${what}.`),
   );
   show(
     fleetChoice,

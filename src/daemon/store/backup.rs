@@ -11,13 +11,12 @@ use redb::{Database, Key, ReadableTable, TableDefinition, WriteTransaction};
 use sha2::{Digest, Sha256};
 use tempfile::TempPath;
 
-use super::tables::{ASSETS, ByName, ByNumber, DELIVERIES, HISTORY, META, OUTBOX};
-use super::{CACHE_BYTES, View};
+use super::View;
+use super::files::builder;
+use super::redo::Row;
+use super::tables::{BY_NAME, BY_NUMBER, DELIVERIES, OUTBOX, Tables, create_tables};
 
 const HEAD: &[u8] = b"wearwatch backup 1\n";
-/// Numbered from 1, these first.
-const BY_NAME: [ByName; 3] = [META, ASSETS, DELIVERIES];
-const BY_NUMBER: [ByNumber; 2] = [OUTBOX, HISTORY];
 const DRAFT_PREFIX: &str = "wearwatch.restoring-";
 const MOST_ROW_BYTES: u32 = 256 << 20;
 
@@ -71,11 +70,8 @@ impl View {
     }
 }
 
-/// Visits (table, key, value). Only success at the end shows that the rows were true.
-fn read_rows(
-    from: impl Read,
-    mut visit: impl FnMut(usize, &[u8], &[u8]) -> Result<()>,
-) -> Result<()> {
+/// Only success at the end shows that the rows were true.
+fn read_rows(from: impl Read, mut visit: impl FnMut(Row<'_>) -> Result<()>) -> Result<()> {
     let (mut from, mut digest) = (BufReader::new(from), Sha256::new());
     let mut take = |count: u32, digest: &mut Sha256| {
         ensure!(count <= MOST_ROW_BYTES, "the backup is damaged");
@@ -100,7 +96,7 @@ fn read_rows(
             take(length, &mut digest)
         };
         let (key, value) = (part()?, part()?);
-        visit(usize::from(table) - 1, &key, &value)?;
+        visit(Row { table, key: &key, value: Some(&value) })?;
     }
     let stated = take(32, &mut Sha256::new())?;
     ensure!(stated[..] == digest.finalize()[..], "the backup is damaged");
@@ -108,10 +104,10 @@ fn read_rows(
 }
 
 pub(in crate::daemon) fn verify_backup(from: impl Read) -> Result<()> {
-    read_rows(from, |_, _, _| Ok(()))
+    read_rows(from, |_| Ok(()))
 }
 
-/// Those that a kill during a restore has left behind.
+/// Those that a kill has left behind.
 pub(super) fn remove_drafts(folder: &Path) {
     let files = std::fs::read_dir(folder).into_iter().flatten().flatten();
     for draft in files.filter(|file| file.file_name().to_string_lossy().starts_with(DRAFT_PREFIX)) {
@@ -119,40 +115,30 @@ pub(super) fn remove_drafts(folder: &Path) {
     }
 }
 
-/// A store made from a backup, beside the real one. It is deleted unless it takes that one's place.
+/// A new store, beside the real one. It is deleted unless it takes that one's place.
 pub(in crate::daemon) struct Draft {
     database: Database,
     path: TempPath,
 }
 
 impl Draft {
-    pub(in crate::daemon) fn read(folder: &Path, backup: impl Read) -> Result<Self> {
+    pub(super) fn empty(folder: &Path) -> Result<Self> {
         let file = tempfile::Builder::new().prefix(DRAFT_PREFIX).tempfile_in(folder);
         let path =
             file.with_context(|| format!("cannot write in {}", folder.display()))?.into_temp_path();
-        let database = Database::builder().set_cache_size(CACHE_BYTES).create(&path)?;
-        let transaction = database.begin_write()?;
-        {
-            let by_name = BY_NAME.iter().map(|&table| transaction.open_table(table));
-            let by_number = BY_NUMBER.iter().map(|&table| transaction.open_table(table));
-            let mut by_name = by_name.collect::<Result<Vec<_>, _>>()?;
-            let mut by_number = by_number.collect::<Result<Vec<_>, _>>()?;
-            read_rows(backup, |table, key, value| {
-                let damaged = "the backup is damaged";
-                if let Some(table) = by_name.get_mut(table) {
-                    table.insert(str::from_utf8(key).ok().context(damaged)?, value)?;
-                } else {
-                    let number = u64::from_be_bytes(key.try_into().ok().context(damaged)?);
-                    by_number
-                        .get_mut(table - BY_NAME.len())
-                        .context(damaged)?
-                        .insert(number, value)?;
-                }
-                Ok(())
-            })?;
-        }
-        transaction.commit()?;
+        let database = builder().create(&path)?;
+        create_tables(&database)?;
         Ok(Self { database, path })
+    }
+
+    pub(in crate::daemon) fn read(folder: &Path, backup: impl Read) -> Result<Self> {
+        let draft = Self::empty(folder)?;
+        let transaction = draft.database.begin_write()?;
+        let mut tables = Tables::open(&transaction)?;
+        read_rows(backup, |row| tables.put(row))?;
+        drop(tables);
+        transaction.commit()?;
+        Ok(draft)
     }
 
     /// Takes the running daemon's undelivered alerts. The backup's own have been delivered since, or are among them.

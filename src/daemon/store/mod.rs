@@ -1,9 +1,12 @@
 //! What survives a power cut: each asset's record and history, the alerts not yet delivered, and the daemon's clocks.
 //!
-//! One commit is one transaction, synced before it returns. The folder holds `format`, `lock`, the redb file and the
-//! cache of solved policies. docs/durability.md gives the format.
+//! A commit is whole or absent, and is synced before it returns. `files` says how. This file is about the folder, which
+//! docs/durability.md describes.
 
 mod backup;
+mod files;
+mod redo;
+mod rescue;
 mod tables;
 
 use std::fs::{self, File, TryLockError};
@@ -12,18 +15,26 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
 pub(super) use backup::{Draft, verify_backup};
-use parking_lot::RwLock;
-use redb::Database;
+pub(super) use files::Files;
+use files::Need;
+use parking_lot::Mutex;
+use redb::backends::FileBackend;
+use rescue::Damage;
+pub(super) use rescue::{SetAside, is_damage};
 use serde::{Deserialize, Serialize};
 pub(super) use tables::View;
+#[cfg(test)]
+pub(super) use tables::create_tables;
 
 use super::clock::SavedClocks;
 use crate::file::{create_folder, sync_folder, write_atomically};
 
-/// Format 1 lacks two tables and the assets' ledgers, which read as empty. So only its mark has to change.
+/// Format 1 lacks the redo log, some tables and the assets' ledgers, which read as empty. So only its mark has to change.
 const FORMAT: u32 = 2;
-/// redb's default is 1 GiB. Every asset is in memory anyway, so the cache only has to serve a commit.
-const CACHE_BYTES: usize = 4 << 20;
+const DATABASE_FILE: &str = "wearwatch.redb";
+const REDO_FILE: &str = "wearwatch.redo";
+/// More would mean fewer writes to redb, but a longer pause at each checkpoint and a slower start after a kill.
+const CHECKPOINT_AT_BYTES: u64 = 32 << 20;
 /// The broker's name among the receivers of alerts.
 pub(super) const BROKER: &str = "mqtt";
 
@@ -60,25 +71,44 @@ pub(super) trait Storage {
     fn history(&self, from: u64, most: usize) -> Result<Vec<(u64, Vec<u8>)>>;
 }
 
-/// Reads what has been committed, from any thread. It is empty after an I/O error, since redb must then be reopened.
+/// The open files, for any thread. Its calls may wait for the disk.
 #[derive(Clone, Default)]
-pub(super) struct Archive(Arc<RwLock<Option<Database>>>);
+pub(super) struct Archive(Arc<Mutex<Option<Files>>>);
 
 impl Archive {
-    fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
-        work(self.0.read().as_ref().context("the store is closed after an error")?)
+    pub(super) fn hold(&self, files: Files) {
+        *self.0.lock() = Some(files);
     }
 
+    fn with<T>(&self, work: impl FnOnce(&mut Files) -> Result<T>) -> Result<T> {
+        work(self.0.lock().as_mut().context("the store is closed")?)
+    }
+
+    /// All that has been committed.
     pub(super) fn view(&self) -> Result<View> {
-        self.with(View::of)
+        self.with(|files| files.view(Need::All))
+    }
+}
+
+impl Storage for Archive {
+    fn commit(&mut self, batch: &Batch) -> Result<()> {
+        self.with(|files| files.commit(batch))
+    }
+
+    fn letters(&self, receiver: &str, from: u64, most: usize) -> Result<Vec<(u64, Letter)>> {
+        self.with(|files| files.view(Need::AllButAssets))?.letters(receiver, from, most)
+    }
+
+    fn history(&self, from: u64, most: usize) -> Result<Vec<(u64, Vec<u8>)>> {
+        self.with(|files| files.view(Need::AllButAssets))?.history(from, most)
     }
 }
 
 pub(super) struct Store {
     folder: PathBuf,
     archive: Archive,
-    /// As its mark says.
-    format: u32,
+    /// As its mark says; `None` if that is unreadable.
+    format: Option<u32>,
     /// Held for as long as the store is open, through any reopening.
     _lock: File,
 }
@@ -86,16 +116,13 @@ pub(super) struct Store {
 impl Store {
     pub(super) fn open(folder: &Path) -> Result<Self> {
         let mut store = Self::claim(folder)?;
-        backup::remove_drafts(folder);
-        let opened = if store.file().exists() { store.reopen() } else { store.create() };
-        opened.with_context(|| format!("cannot open the store in {}", folder.display()))?;
+        store.load().with_context(|| cannot_open(folder))?;
         Ok(store)
     }
 
     /// Takes the folder without opening what is in it, which may be damaged.
     pub(super) fn claim(folder: &Path) -> Result<Self> {
-        Self::try_claim(folder)
-            .with_context(|| format!("cannot open the store in {}", folder.display()))
+        Self::try_claim(folder).with_context(|| cannot_open(folder))
     }
 
     fn try_claim(folder: &Path) -> Result<Self> {
@@ -108,9 +135,10 @@ impl Store {
             }
             TryLockError::Error(error) => error.into(),
         })?;
+        backup::remove_drafts(folder);
         let (folder, archive) = (folder.to_owned(), Archive::default());
-        let mut store = Self { folder, archive, format: format.unwrap_or(0), _lock: lock };
-        if format.is_none() {
+        let mut store = Self { folder, archive, format, _lock: lock };
+        if !store.folder.join("format").exists() {
             store.give_to_owner(&store.folder.join("lock"));
             store.mark()?;
         }
@@ -126,15 +154,15 @@ impl Store {
     }
 
     pub(super) fn exists(folder: &Path) -> bool {
-        folder.join("wearwatch.redb").exists()
+        folder.join(DATABASE_FILE).exists()
     }
 
     fn mark(&mut self) -> Result<()> {
-        if self.format != FORMAT {
+        if self.format != Some(FORMAT) {
             let path = self.folder.join("format");
             write_atomically(&path, format!("{FORMAT}\n").as_bytes())?;
             self.give_to_owner(&path);
-            self.format = FORMAT;
+            self.format = Some(FORMAT);
         }
         Ok(())
     }
@@ -149,42 +177,60 @@ impl Store {
         }
     }
 
-    /// Builds the file under another name, so that a cut during the first start leaves no half-made store.
-    fn create(&mut self) -> Result<()> {
-        let draft = self.file().with_extension("new");
-        File::create(&draft)?;
-        tables::write(&Database::create(&draft)?, &Batch::default())?;
-        fs::rename(&draft, self.file())?;
+    fn load(&mut self) -> Result<()> {
+        let (path, redo) = (self.folder.join(DATABASE_FILE), self.folder.join(REDO_FILE));
+        if self.format.is_none() {
+            bail!(Damage("its `format` file is unreadable".to_owned()));
+        }
+        if !path.exists() {
+            if fs::metadata(&redo).is_ok_and(|redo| redo.len() > 0) {
+                bail!(Damage("its redb file is missing".to_owned()));
+            }
+            // Built under another name, so that a cut during the first start leaves no half-made store.
+            self.put_in_place(Draft::empty(&self.folder)?)?;
+        }
+        let log =
+            File::options().read(true).write(true).create(true).truncate(false).open(&redo)?;
+        self.give_to_owner(&redo);
         sync_folder(&self.folder)?;
-        self.reopen()
+        let (opener, log) =
+            (move |builder: &redb::Builder| builder.open(&path), FileBackend::new(log));
+        self.archive.hold(Files::open(Box::new(opener), Box::new(log), CHECKPOINT_AT_BYTES)?);
+        Ok(())
+    }
+
+    /// Leaves everything in the redb file. The next commit would open it again.
+    pub(super) fn close(&mut self) -> Result<()> {
+        self.archive.0.lock().take().map_or(Ok(()), Files::close)
     }
 
     /// Puts a restored store in this one's place, and keeps this one beside it.
     pub(super) fn replace_with(&mut self, draft: Draft) -> Result<()> {
-        self.mark()?;
-        let (path, aside) = (draft.close(), self.file().with_extension("before-restore"));
+        let path = self.folder.join(DATABASE_FILE);
+        let (aside, was_open) = (path.with_extension("before-restore"), self.is_open());
+        let replaced = (|| {
+            if path.exists() {
+                // It may well be damaged, and is then kept as it is.
+                let _ = if was_open { Ok(()) } else { self.load() }.and_then(|()| self.close());
+                let _ = fs::remove_file(&aside);
+                keep_as(&path, &aside)?;
+            }
+            self.mark()?;
+            self.put_in_place(draft)
+        })();
+        // If this fails, so does the next commit, which tries again.
+        let _ = (sync_folder(&self.folder), was_open.then(|| self.load()));
+        replaced
+    }
+
+    fn put_in_place(&mut self, draft: Draft) -> Result<()> {
+        let path = draft.close();
         self.give_to_owner(&path);
-        if self.file().exists() {
-            let _ = fs::remove_file(&aside);
-            // With a link, there is no moment at which a cut would leave no store.
-            fs::hard_link(self.file(), &aside)
-                .or_else(|_| fs::copy(self.file(), &aside).map(drop))?;
-        }
-        path.persist(self.file())?;
-        // It is in place now. If either of these fails, so does the next commit, which tries again.
-        *self.archive.0.write() = None;
-        let _ = (sync_folder(&self.folder), self.reopen());
-        Ok(())
+        Ok(path.persist(self.folder.join(DATABASE_FILE))?)
     }
 
-    fn file(&self) -> PathBuf {
-        self.folder.join("wearwatch.redb")
-    }
-
-    fn reopen(&mut self) -> Result<()> {
-        let database = Database::builder().set_cache_size(CACHE_BYTES).open(self.file())?;
-        *self.archive.0.write() = Some(database);
-        Ok(())
+    fn is_open(&self) -> bool {
+        self.archive.0.lock().is_some()
     }
 
     pub(super) fn archive(&self) -> &Archive {
@@ -194,21 +240,32 @@ impl Store {
 
 impl Storage for Store {
     fn commit(&mut self, batch: &Batch) -> Result<()> {
-        if self.archive.0.read().is_none() {
-            self.reopen()?;
+        if !self.is_open() {
+            self.load()?;
         }
         self.mark()?;
-        let written = self.archive.with(|database| tables::write(database, batch));
-        written.inspect_err(|_| *self.archive.0.write() = None)
+        self.archive.commit(batch)
     }
 
     fn letters(&self, receiver: &str, from: u64, most: usize) -> Result<Vec<(u64, Letter)>> {
-        self.archive.view()?.letters(receiver, from, most)
+        self.archive.letters(receiver, from, most)
     }
 
     fn history(&self, from: u64, most: usize) -> Result<Vec<(u64, Vec<u8>)>> {
-        self.archive.view()?.history(from, most)
+        self.archive.history(from, most)
     }
+}
+
+fn cannot_open(folder: &Path) -> String {
+    format!("cannot open the store in {}", folder.display())
+}
+
+/// Gives a file a second name. Unlike a move, it leaves no moment at which a cut would find no store.
+fn keep_as(file: &Path, name: &Path) -> std::io::Result<()> {
+    fs::hard_link(file, name).or_else(|_| {
+        fs::copy(file, name)?;
+        File::options().write(true).open(name)?.sync_all()
+    })
 }
 
 /// Where the policy of the model with this fingerprint is kept once it is solved.
@@ -218,15 +275,16 @@ pub(super) fn policy_cache(store: &Path, fingerprint: &str) -> PathBuf {
 
 /// The folder's format mark. It is a file of its own so that a newer store is refused untouched.
 fn read_format(folder: &Path) -> Result<Option<u32>> {
-    match fs::read_to_string(folder.join("format")) {
+    match fs::read(folder.join("format")) {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
-        read => match read?.trim().parse::<u32>() {
+        read => match String::from_utf8_lossy(&read?).trim().parse::<u32>() {
             Ok(known @ 1..=FORMAT) => Ok(Some(known)),
             Ok(other) => bail!(
                 "it has format {other}, which needs a newer wearwatch; this one reads up to format {FORMAT}"
             ),
+            Err(_) if Store::exists(folder) => Ok(None),
             Err(_) => {
-                bail!("its `format` file is damaged, or the folder belongs to something else")
+                bail!("its `format` file is not ours, so the folder belongs to something else")
             }
         },
     }

@@ -5,15 +5,16 @@ use std::cell::OnceCell;
 use anyhow::{Context, Result};
 use redb::{
     Database, Key, ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable,
-    ReadableTableMetadata, TableDefinition, TableError,
+    ReadableTableMetadata, Table, TableDefinition, TableError, WriteTransaction,
 };
 
+use super::redo::{Frame, Row};
 use super::{BROKER, Batch, Letter};
 
 pub(super) type ByName = TableDefinition<'static, &'static str, &'static [u8]>;
 pub(super) type ByNumber = TableDefinition<'static, u64, &'static [u8]>;
 
-/// "clocks", "filters", and "layout/FLEET" and "glossary/FLEET" for each fleet, as JSON.
+/// "clocks", "filters", "set_aside", and "layout/FLEET" and "glossary/FLEET" for each fleet, as JSON.
 pub(super) const META: ByName = TableDefinition::new("meta");
 /// "FLEET/ASSET" to its ledger and its record.
 pub(super) const ASSETS: ByName = TableDefinition::new("assets");
@@ -23,6 +24,18 @@ pub(super) const OUTBOX: ByNumber = TableDefinition::new("outbox");
 pub(super) const DELIVERIES: ByName = TableDefinition::new("deliveries");
 /// A rising number to an entry of some asset's history.
 pub(super) const HISTORY: ByNumber = TableDefinition::new("history");
+
+/// The generation of the redo log that goes on from this file, if one does. It is no part of a backup.
+const GENERATION: TableDefinition<'_, (), u64> = TableDefinition::new("redo");
+
+/// In the redo log and in a backup, the tables are numbered from 1, these first.
+pub(super) const BY_NAME: [ByName; 3] = [META, ASSETS, DELIVERIES];
+pub(super) const BY_NUMBER: [ByNumber; 2] = [OUTBOX, HISTORY];
+const META_ROWS: u8 = 1;
+pub(super) const ASSET_ROWS: u8 = 2;
+const DELIVERY_ROWS: u8 = 3;
+const OUTBOX_ROWS: u8 = 4;
+const HISTORY_ROWS: u8 = 5;
 
 /// The store as it was at one moment.
 pub(in crate::daemon) struct View {
@@ -43,6 +56,13 @@ impl View {
         match self.transaction.open_table(table) {
             Err(TableError::TableDoesNotExist(_)) => Ok(None),
             opened => Ok(Some(opened?)),
+        }
+    }
+
+    pub(super) fn generation(&self) -> Result<Option<u64>> {
+        match self.transaction.open_table(GENERATION) {
+            Err(TableError::TableDoesNotExist(_)) => Ok(None),
+            opened => Ok(opened?.get(())?.map(|row| row.value())),
         }
     }
 
@@ -152,36 +172,84 @@ fn delivery_key(receiver: &str, number: u64) -> String {
     format!("{receiver}/{number:020}")
 }
 
-pub(super) fn write(database: &Database, batch: &Batch) -> Result<()> {
+pub(in crate::daemon) fn create_tables(database: &Database) -> Result<()> {
     let transaction = database.begin_write()?;
-    {
-        let mut assets = transaction.open_table(ASSETS)?;
-        for (key, record) in &batch.assets {
-            assets.insert(key.as_str(), record.as_slice())?;
-        }
-        let mut history = transaction.open_table(HISTORY)?;
-        for (key, entry) in &batch.history {
-            match entry {
-                Some(entry) => history.insert(key, entry.as_slice())?,
-                None => history.remove(key)?,
-            };
-        }
-        let (mut outbox, mut deliveries) =
-            (transaction.open_table(OUTBOX)?, transaction.open_table(DELIVERIES)?);
-        for (receiver, number, letter) in &batch.letters {
-            let key = delivery_key(receiver, *number);
-            match (letter.as_ref().map(serde_json::to_vec).transpose()?, &**receiver) {
-                (Some(letter), BROKER) => outbox.insert(number, letter.as_slice())?,
-                (None, BROKER) => outbox.remove(number)?,
-                (Some(letter), _) => deliveries.insert(key.as_str(), letter.as_slice())?,
-                (None, _) => deliveries.remove(key.as_str())?,
-            };
-        }
-        let mut meta = transaction.open_table(META)?;
-        meta.insert("clocks", serde_json::to_vec(&batch.clocks)?.as_slice())?;
-        for (key, value) in &batch.meta {
-            meta.insert(key.as_str(), value.as_slice())?;
-        }
-    }
+    Tables::open(&transaction)?;
     Ok(transaction.commit()?)
+}
+
+pub(super) fn set_generation(
+    transaction: &WriteTransaction,
+    generation: Option<u64>,
+) -> Result<()> {
+    let mut table = transaction.open_table(GENERATION)?;
+    match generation {
+        Some(generation) => table.insert((), generation)?,
+        None => table.remove(())?,
+    };
+    Ok(())
+}
+
+/// Every table, open for writing.
+pub(super) struct Tables<'t> {
+    by_name: Vec<Table<'t, &'static str, &'static [u8]>>,
+    by_number: Vec<Table<'t, u64, &'static [u8]>>,
+}
+
+impl<'t> Tables<'t> {
+    pub(super) fn open(transaction: &'t WriteTransaction) -> Result<Self> {
+        let by_name = BY_NAME.iter().map(|&table| transaction.open_table(table));
+        let by_number = BY_NUMBER.iter().map(|&table| transaction.open_table(table));
+        Ok(Self {
+            by_name: by_name.collect::<Result<_, _>>()?,
+            by_number: by_number.collect::<Result<_, _>>()?,
+        })
+    }
+
+    pub(super) fn put(&mut self, Row { table, key, value }: Row<'_>) -> Result<()> {
+        fn change<K: Key>(
+            table: &mut Table<'_, K, &[u8]>,
+            key: K::SelfType<'_>,
+            value: Option<&[u8]>,
+        ) -> Result<()> {
+            match value {
+                Some(value) => table.insert(key, value)?,
+                None => table.remove(key)?,
+            };
+            Ok(())
+        }
+        let (position, damaged) = (usize::from(table).wrapping_sub(1), "a row is damaged");
+        if let Some(table) = self.by_name.get_mut(position) {
+            return change(table, str::from_utf8(key).ok().context(damaged)?, value);
+        }
+        let table = self.by_number.get_mut(position - BY_NAME.len()).context(damaged)?;
+        change(table, u64::from_be_bytes(key.try_into().ok().context(damaged)?), value)
+    }
+}
+
+impl Batch {
+    pub(super) fn frame(&self) -> Result<Frame> {
+        let assets = self.assets.iter().map(|(key, record)| 16 + key.len() + record.len());
+        let mut frame = Frame::with_capacity(assets.sum::<usize>() + 128 * self.history.len());
+        let mut push =
+            |table, key: &[u8], value: Option<&[u8]>| frame.push(Row { table, key, value });
+        push(META_ROWS, b"clocks", Some(&serde_json::to_vec(&self.clocks)?));
+        self.meta.iter().for_each(|(key, value)| push(META_ROWS, key.as_bytes(), Some(value)));
+        self.assets.iter().for_each(|(key, record)| push(ASSET_ROWS, key.as_bytes(), Some(record)));
+        for (key, entry) in &self.history {
+            push(HISTORY_ROWS, &key.to_be_bytes(), entry.as_deref());
+        }
+        for (receiver, number, letter) in &self.letters {
+            let letter = letter.as_ref().map(serde_json::to_vec).transpose()?;
+            match &**receiver {
+                BROKER => push(OUTBOX_ROWS, &number.to_be_bytes(), letter.as_deref()),
+                _ => push(
+                    DELIVERY_ROWS,
+                    delivery_key(receiver, *number).as_bytes(),
+                    letter.as_deref(),
+                ),
+            }
+        }
+        Ok(frame)
+    }
 }

@@ -101,7 +101,10 @@ fn a_retired_asset_is_deaf_until_it_is_reset() {
     bench.at(60, "'state': 'bad'");
     assert!(bench.record(json!({"action": "replace"})).unwrap_err().contains("retired"));
     assert_eq!(bench.alerts(), ["firing maintenance", "resolved maintenance retired"]);
-    assert!(!crate::daemon::metrics::render(&bench.engine.shared).contains("asset=\"a\""));
+    assert!(
+        !crate::daemon::metrics::render(&bench.engine.shared)
+            .any(|text| text.contains("asset=\"a\""))
+    );
     bench.ask(Deed::Reset).unwrap();
     // The broker may send the old failure again.
     bench.at(0, "'state': 'failed'");

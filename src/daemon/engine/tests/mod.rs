@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use anyhow::Result;
 use serde_json::{Value, json};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
@@ -9,16 +10,18 @@ use super::*;
 use crate::daemon::Config;
 use crate::daemon::clerk::Deed;
 use crate::daemon::clock::SavedClocks;
-use crate::daemon::link::{Delivery, Request};
+use crate::daemon::link::{Command, Delivery, Request};
 use crate::daemon::metrics::Metrics;
 use crate::daemon::mqtt::Filters;
 use crate::daemon::site::{Plan, Setup};
-use crate::daemon::store::{Archive, Letter};
+use crate::daemon::store::{Archive, Batch, Letter};
 use crate::testing::{MOTOR, rough_policy};
 use crate::time::Stamp;
 
 mod alerts;
+mod disk;
 mod records;
+mod simulation;
 
 const TODAY: Stamp = Stamp::from_unix_seconds(1_800_000_000);
 
@@ -64,6 +67,30 @@ impl Storage for Memory {
     }
 }
 
+/// One fleet, `f`. `more` continues its table.
+fn setup_of(model: &str, more: &str) -> Setup {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("m.toml"), model).unwrap();
+    let fleet = "[fleets.f]\nmodel = 'm.toml'\ntopic = 'plant/{asset}'\nmax_assets = 50";
+    let text = format!("http.metrics_max_assets = 10\n{fleet}\n{more}");
+    let mut config = Config::parse(&text, &folder.path().join("c.toml")).unwrap();
+    let plans = vec![Plan::new(config.fleets.remove(0), rough_policy(model))];
+    Setup { config: Arc::new(config), plans }
+}
+
+fn message(packet: u16, topic: &str, payload: &str) -> Input {
+    let (topic, payload) = (topic.to_owned(), Some(payload.to_owned().into()));
+    let ticket = Some(Ticket { packet, exactly_once: false });
+    Input::Message(Delivery {
+        topic,
+        payload,
+        retained: false,
+        arrived: TODAY,
+        ticket,
+        _room: None,
+    })
+}
+
 struct Bench {
     engine: Engine<Memory>,
     commands: UnboundedReceiver<Command>,
@@ -75,19 +102,12 @@ impl Bench {
         Self::with(MOTOR, "")
     }
 
-    /// `more` continues the fleet's table.
     fn with(model: &str, more: &str) -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        std::fs::write(folder.path().join("m.toml"), model).unwrap();
-        let fleet = "[fleets.f]\nmodel = 'm.toml'\ntopic = 'plant/{asset}'\nmax_assets = 50";
-        let text = format!("http.metrics_max_assets = 10\n{fleet}\n{more}");
-        let mut config = Config::parse(&text, &folder.path().join("c.toml")).unwrap();
-        let (plan, metrics) =
-            (Plan::new(config.fleets.remove(0), rough_policy(model)), Metrics::new());
+        let (setup, metrics) = (setup_of(model, more), Metrics::new());
         let site = Site {
-            fleets: vec![Fleet::new(plan.clone(), Default::default(), &metrics)],
+            fleets: vec![Fleet::new(setup.plans[0].clone(), Default::default(), &metrics)],
             filters: Filters::new([].into_iter(), &[], String::new()),
-            setup: Setup { config: Arc::new(config), plans: vec![plan] },
+            setup,
         };
         let shared = Shared::new(site, metrics, Archive::default(), std::sync::mpsc::channel().0);
         let clocks =
@@ -100,24 +120,15 @@ impl Bench {
     }
 
     fn connect(&mut self) {
-        let (link, commands) = unbounded_channel();
+        let (link, commands) = Link::new();
         self.commands = commands;
-        [Input::Lost, Input::Connected(Link(link)), Input::Subscribed]
+        [Input::Lost, Input::Connected(link), Input::Subscribed]
             .into_iter()
             .for_each(|input| self.engine.handle(input));
     }
 
     fn deliver(&mut self, packet: u16, topic: &str, payload: &str) {
-        let (topic, payload) = (topic.to_owned(), Some(payload.to_owned().into()));
-        let ticket = Some(Ticket { packet, exactly_once: false });
-        self.engine.handle(Input::Message(Delivery {
-            topic,
-            payload,
-            retained: false,
-            arrived: TODAY,
-            ticket,
-            _room: None,
-        }));
+        self.engine.handle(message(packet, topic, payload));
     }
 
     /// One turn of the driver, `seconds` later. Returns what was sent, as "ack 1", "alert 0" or "status".
@@ -198,6 +209,41 @@ fn nothing_leaves_before_it_is_durable() {
 }
 
 #[test]
+fn routine_changes_share_a_commit_but_an_alert_or_a_full_window_never_waits() {
+    let mut bench = Bench::with(MOTOR, "[store]\ncommit_interval = '30s'");
+    let mut seconds = 0..;
+    let mut delay_after = |bench: &mut Bench, readings: usize| {
+        seconds.by_ref().take(readings).for_each(|at| bench.at(at, "'heat': 50"));
+        bench.engine.commit_delay()
+    };
+    assert_eq!(delay_after(&mut bench, 1), None);
+    bench.turn(0);
+    bench.turn(10);
+    assert_eq!(delay_after(&mut bench, 19), Some(Span::seconds(20)));
+    assert_eq!(delay_after(&mut bench, 1), None);
+    // This broker turns out to allow more.
+    assert_eq!(delay_after(&mut bench, 10), None);
+    bench.turn(0);
+    assert_eq!(delay_after(&mut bench, 29), Some(Span::seconds(30)));
+    bench.turn(0);
+    bench.at(70, "'state': 'bad'");
+    assert_eq!(bench.engine.commit_delay(), None);
+}
+
+#[test]
+fn statuses_stay_back_while_the_connection_is_slow() {
+    let mut bench = Bench::new();
+    for second in 0..1200 {
+        bench.at(second, "'heat': 50");
+        let uptime = Span::seconds(5 * second);
+        bench.engine.advance(Reading { wall: TODAY + uptime, uptime }, true);
+        bench.engine.commit(false).and_then(|()| bench.engine.release()).unwrap();
+    }
+    assert_eq!(bench.turn(6000).iter().filter(|sent| *sent == "status").count(), 1000);
+    assert_eq!(bench.turn(0).last().unwrap(), "status");
+}
+
+#[test]
 fn a_dead_connection_takes_its_acknowledgements_and_leaves_its_alerts() {
     let mut bench = Bench::new();
     bench.deliver(1, "wearwatch/f/a/event", BAD);
@@ -265,7 +311,10 @@ fn assets_past_the_limit_are_counted_and_not_kept() {
     assert_eq!(fleet.assets.read().len(), 50);
     assert_eq!(fleet.counters.dropped[crate::ingest::Reason::AssetLimit as usize].get(), 10);
     assert_eq!(
-        crate::daemon::metrics::render(shared).matches("wearwatch_open_alerts{").count(),
+        crate::daemon::metrics::render(shared)
+            .collect::<String>()
+            .matches("wearwatch_open_alerts{")
+            .count(),
         10
     );
 }

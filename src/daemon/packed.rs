@@ -1,0 +1,70 @@
+//! An asset between messages: its row as the store has it, which is a fifth of its size in use, and the little that a
+//! pass over a whole fleet needs.
+
+use std::cmp::Reverse;
+
+use super::fleet::Fleet;
+use super::history::Thread;
+use super::ledger::{Handling, Kind, Ledger, Tracked};
+use crate::monitor::{Asset, Now, Rest, Severity};
+use crate::time::Span;
+
+pub(super) struct Packed {
+    pub(super) row: Box<[u8]>,
+    rest: Rest,
+    /// The watched time from which time alone may change something.
+    due: Span,
+    pub(super) retired: bool,
+    pub(super) thread: Thread,
+    pub(super) advice: usize,
+    life_seconds: u64,
+    /// The open ones.
+    pub(super) alerts: Box<[(Kind, Severity, Handling)]>,
+}
+
+/// Sorts the most urgent first: by the alert that most needs a person, and then by the shortest remaining life.
+pub(super) type Urgency = (bool, Option<(u8, Reverse<Severity>, Kind)>, u64);
+
+impl Packed {
+    pub(super) fn is_due(&self, now: Now) -> bool {
+        let is_off_the_shelf = || self.alerts.iter().any(|alert| alert.2.is_off_the_shelf(now));
+        !self.retired && (self.due <= now.watched || is_off_the_shelf())
+    }
+
+    pub(super) fn urgency(&self) -> Urgency {
+        let ranked = |&(kind, severity, handling): &(_, _, Handling)| {
+            (handling.rank() as u8, Reverse(severity), kind)
+        };
+        let worst = self.alerts.iter().map(ranked).min();
+        (worst.is_none(), worst, self.life_seconds)
+    }
+}
+
+impl Fleet {
+    pub(super) fn pack(&self, tracked: &Tracked, watched: Span) -> Packed {
+        let (Tracked { asset, ledger }, monitor) = (tracked, &*self.monitor);
+        let (rest, hold) = (asset.rest(watched), self.config.early_warning_after);
+        let next_look = hold.and_then(|hold| ledger.vigil.due(monitor, asset, (hold, watched)));
+        Packed {
+            // A copy is exactly as large as it needs to be.
+            row: tracked.to_bytes().as_slice().into(),
+            due: rest.due.into_iter().chain(next_look).min().unwrap_or(Span::nanos(i128::MAX)),
+            rest,
+            retired: ledger.retired,
+            thread: ledger.thread,
+            advice: asset.advice(),
+            life_seconds: asset.mean_life_seconds(monitor).map_or(u64::MAX, |life| life as u64),
+            alerts: ledger
+                .alerts
+                .iter()
+                .map(|case| (case.kind, case.severity, case.handling))
+                .collect(),
+        }
+    }
+
+    pub(super) fn unpack(&self, packed: &Packed) -> Tracked {
+        let (ledger, record) = Ledger::split(&packed.row).expect("`pack` wrote it");
+        let asset = Asset::wake(&self.monitor, record, packed.rest);
+        Tracked { asset, ledger: ledger.unwrap_or_default() }
+    }
+}
