@@ -103,3 +103,24 @@ tests:
           - exp_labels: { instance: gw, fleet: pumps, kind: maintenance, severity: critical }
             exp_annotations:
               summary: "pumps has 2 maintenance alerts that nobody has acknowledged"
+  - interval: 1m
+    input_series:
+      - series: 'wearwatch_damaged_stores{instance="gw"}'
+        values: 0x9 1x30
+      - series: 'wearwatch_backups_total{instance="gw",outcome="failed"}'
+        values: 0x9 1x30
+    alert_rule_test:
+      - { alertname: WearwatchStoreWasDamaged, eval_time: 9m, exp_alerts: [] }
+      - { alertname: WearwatchBackupFailed, eval_time: 9m, exp_alerts: [] }
+      - alertname: WearwatchStoreWasDamaged
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: { instance: gw, severity: critical }
+            exp_annotations:
+              summary: "wearwatch on gw has set a damaged store aside; its page says what was lost"
+      - alertname: WearwatchBackupFailed
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: { instance: gw, outcome: failed, severity: warning }
+            exp_annotations:
+              summary: "wearwatch on gw cannot back its store up; its log says why"

@@ -18,6 +18,16 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "wearwatch on {{ $labels.instance }} cannot write to its store; is the disk full?"
+      - alert: WearwatchStoreWasDamaged
+        expr: wearwatch_damaged_stores > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "wearwatch on {{ $labels.instance }} has set a damaged store aside; its page says what was lost"
+      - alert: WearwatchBackupFailed
+        expr: increase(wearwatch_backups_total{outcome="failed"}[2h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "wearwatch on {{ $labels.instance }} cannot back its store up; its log says why"
       - alert: WearwatchReloadFailed
         expr: wearwatch_last_reload_successful == 0
         for: 5m

@@ -66,6 +66,8 @@ fn each_mistake_is_named_with_its_line() {
         ("renamed.replace = 'run'", "cannot be renamed"),
         ("renamed.renew = 'replase'", "did you mean `replace`?"),
         ("history = 5", "100"),
+        ("[store]\ncommit_interval = '2m'", "at most \"60s\""),
+        ("[store]\nbackups = 'motor.toml'", "a folder"),
         ("[receivers.mqtt]", "the broker's"),
         ("[receivers.a]\nkind = 'webhook'\nurl = 'host:80'", "https://host/path"),
         ("[mqtt]\nurl = 'localhost:1883'", "mqtt://host:1883"),
