@@ -27,9 +27,10 @@ FIRST_DAY, DAY = 1_000_000_000, 86_400
 MOST_UNANSWERED = 1000
 
 
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])
+def free_ports() -> tuple[int, int]:
+    anywhere = ("127.0.0.1", 0)
+    with socket.create_server(anywhere) as one, socket.create_server(anywhere) as other:
+        return one.getsockname()[1], other.getsockname()[1]
 
 
 def wait_for(what: str, probe: Callable[[], object], pause: float = 0.005) -> None:
@@ -98,12 +99,8 @@ class Site:
     """A Mosquitto with the settings in deploy/, and one subscriber."""
 
     def __init__(self, stack: ExitStack, assets: int, window: int) -> None:
-        self.stack, self.plant, self.port, self.http = (
-            stack,
-            Plant(assets),
-            free_port(),
-            free_port(),
-        )
+        self.stack, self.plant = stack, Plant(assets)
+        self.port, self.http = free_ports()
         # Beside the build and not in /tmp, which may be memory, where a sync costs nothing.
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=WORK)))
         settings = (
