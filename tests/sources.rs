@@ -7,7 +7,7 @@ mod common;
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
-use common::{Client, Daemon, Process, command, eventually, fails, free_port, get};
+use common::{Client, Daemon, Process, command, eventually, fails, free_port};
 use serde_json::{Value, json};
 
 fn embedded(more: &str) -> (Daemon, u16) {
@@ -67,7 +67,7 @@ fn silent_and_surprising_sensors_raise_alerts_of_their_own() {
     assert_eq!(gist(&stale), json!(["m-1", "firing", "stale_sensor", "shake", null]));
     assert_eq!(daemon.settled("motors/m-1", 1)["stale_sensors"], json!(["shake"]));
     daemon.await_metric(r#"wearwatch_stale_sensors{fleet="motors",asset="m-1"} 1"#);
-    assert!(get(daemon.http, "/").unwrap().1.contains("stale: shake"));
+    assert_eq!(daemon.json("/api/v1/overview")["assets"][0]["other_alerts"][0]["id"], stale["id"]);
     plant.publish("plant/m-1", &json!({"shake": 1}));
     let resolved = plant.next();
     assert_eq!((&resolved["id"], &resolved["reason"]), (&stale["id"], &json!("recovered")));
