@@ -33,6 +33,8 @@ pub(super) enum Input {
     },
     Request(Box<Request>),
     Swap(Swap, Reply),
+    /// Answered after the next commit, which it hastens.
+    Flush(Reply),
     Stop,
 }
 

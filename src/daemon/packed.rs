@@ -42,12 +42,16 @@ impl Packed {
 
 impl Fleet {
     pub(super) fn pack(&self, tracked: &Tracked, watched: Span) -> Packed {
+        self.pack_as(&tracked.to_bytes(), tracked, watched)
+    }
+
+    /// For an asset whose row is at hand.
+    pub(super) fn pack_as(&self, row: &[u8], tracked: &Tracked, watched: Span) -> Packed {
         let (Tracked { asset, ledger }, monitor) = (tracked, &*self.monitor);
         let (rest, hold) = (asset.rest(watched), self.config.early_warning_after);
         let next_look = hold.and_then(|hold| ledger.vigil.due(monitor, asset, (hold, watched)));
         Packed {
-            // A copy is exactly as large as it needs to be.
-            row: tracked.to_bytes().as_slice().into(),
+            row: row.into(),
             due: rest.due.into_iter().chain(next_look).min().unwrap_or(Span::nanos(i128::MAX)),
             rest,
             retired: ledger.retired,

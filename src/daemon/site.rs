@@ -151,8 +151,9 @@ fn open_fleet(
         let unreadable =
             |reason| anyhow!("the stored record of {name}/{asset_name} is unreadable: {reason}");
         let (ledger, record) = Ledger::split(row).map_err(|error| unreadable(error.to_string()))?;
-        let (asset, left_behind) =
-            Asset::from_bytes(&fleet.monitor, record, earlier, now.watched).map_err(unreadable)?;
+        let read =
+            || Asset::from_bytes(&fleet.monitor, record, earlier, now.watched).map_err(unreadable);
+        let (asset, left_behind) = read()?;
         let has_ledger = ledger.is_some();
         let mut tracked = Tracked { asset, ledger: ledger.unwrap_or_default() };
         fleet.set_retired(&mut Ledger::default(), tracked.ledger.retired);
@@ -169,12 +170,16 @@ fn open_fleet(
             }
             arrears.assets.insert((index, assets.len()));
         }
-        // It is due for a review. Most often that changes nothing, and is cheaper now than after a second unpacking.
-        let mut reviewed = tracked.asset.clone();
-        if !reviewed.review(&fleet.monitor, now.watched).must_store {
-            tracked.asset = reviewed;
-        }
-        assets.insert(asset_name.into(), fleet.pack(&tracked, now.watched));
+        let packed = if has_ledger && earlier.is_none() {
+            // It is due for a review, which is cheapest now. One that has consequences is left to the engine.
+            if tracked.asset.review(&fleet.monitor, now.watched).must_store {
+                tracked.asset = read()?.0;
+            }
+            fleet.pack_as(row, &tracked, now.watched)
+        } else {
+            fleet.pack(&tracked, now.watched)
+        };
+        assets.insert(asset_name.into(), packed);
         Ok(())
     })?;
     change.report(&name);

@@ -6,7 +6,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 
-use super::{Client, Daemon, ORIGIN, json_lines};
+use super::{Client, Daemon, ORIGIN, eventually, json_lines};
 
 pub struct Plant {
     random: Xoshiro256PlusPlus,
@@ -52,6 +52,19 @@ impl Plant {
     /// Returns once the broker has them all.
     pub fn publish(&mut self, client: &Client, readings: usize) {
         client.send_all(&self.messages(readings));
+    }
+
+    /// For the embedded broker, which keeps no order between a fleet's readings and its events.
+    pub fn feed(daemon: &Daemon, port: u16, messages: &[(String, String)]) {
+        let series =
+            |kind| format!(r#"wearwatch_messages_accepted_total{{fleet="motors",kind="{kind}"}}"#);
+        let taken = || daemon.metric(&series("reading")) + daemon.metric(&series("event"));
+        let (client, is_event) = (Client::new(port), |topic: &str| topic.ends_with("/event"));
+        for run in messages.chunk_by(|a, b| is_event(&a.0) == is_event(&b.0)) {
+            let expected = taken() + run.len() as f64;
+            client.send_all(run);
+            eventually("the messages to be taken", || (taken() == expected).then_some(()));
+        }
     }
 
     fn replay(&self, daemon: &Daemon, flags: &[&str]) -> Vec<Value> {

@@ -67,7 +67,7 @@ fn any_damage_is_set_aside_whole_and_with_no_backup_the_daemon_starts_afresh() {
         // Some in the redb file, and then some in the redo log.
         for end in [Daemon::stop, Daemon::kill] {
             let next = plant.messages(200);
-            Client::new(port).send_all(&next);
+            Plant::feed(&daemon, port, &next);
             messages.extend(next);
             plant.assert_beliefs(&daemon);
             end(&mut daemon);
@@ -89,7 +89,7 @@ fn any_damage_is_set_aside_whole_and_with_no_backup_the_daemon_starts_afresh() {
             "{name} was changed"
         );
         assert_eq!(daemon.json("/api/v1/assets")["total"], 0);
-        Client::new(port).send_all(&messages);
+        Plant::feed(&daemon, port, &messages);
         plant.assert_beliefs(&daemon);
         plant.assert_alerts(&daemon, || {
             std::iter::repeat_with(|| hook.next()).find(|it| it["fleet"] == "motors").unwrap()
@@ -101,7 +101,7 @@ fn any_damage_is_set_aside_whole_and_with_no_backup_the_daemon_starts_afresh() {
 fn the_newest_good_backup_takes_a_damaged_stores_place_and_the_alert_lasts_until_that_is_moved() {
     let hook = Webhook::answering(200);
     let (mut daemon, mut plant, port) = watched_by(&hook, "backup_interval = '1s'");
-    plant.publish(&Client::new(port), 300);
+    Plant::feed(&daemon, port, &plant.messages(300));
     plant.assert_beliefs(&daemon);
     plant.assert_alerts(&daemon, || hook.next());
     let before = daemon.json("/api/v1/assets");
@@ -143,7 +143,7 @@ fn the_newest_good_backup_takes_a_damaged_stores_place_and_the_alert_lasts_until
 fn a_second_daemon_and_an_older_version_are_refused_and_change_nothing() {
     let hook = Webhook::answering(200);
     let (mut daemon, mut plant, port) = watched_by(&hook, "");
-    plant.publish(&Client::new(port), 200);
+    Plant::feed(&daemon, port, &plant.messages(200));
     let config = daemon.config();
     assert!(fails(&["run", "--config", &config]).contains("another wearwatch is using it"));
     plant.assert_beliefs(&daemon);

@@ -38,7 +38,7 @@ fn slow_and_oversized_requests_are_cut_off_and_disturb_nothing() {
                 .spawn(|| assert_eq!(dawdle(http, "GET /metrics HTTP/1.1\r\nX-Slow: a", true), ""));
         }
         scope.spawn(|| assert!(dawdle(http, &slow_body, true).starts_with("HTTP/1.1 408")));
-        plant.publish(&Client::new(port), 300);
+        Plant::feed(&daemon, port, &plant.messages(300));
         assert_eq!(get(http, "/metrics").unwrap().0, 200);
         // The answer is lost if the connection is reset with some of the request unread.
         let refusal =

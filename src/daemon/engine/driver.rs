@@ -12,7 +12,7 @@ use crate::daemon::clock::{Reading, wall_clock};
 use crate::daemon::link::{Command, Input};
 use crate::daemon::store::{Store, is_damage};
 
-const MOST_PER_BATCH: usize = 2048;
+const MOST_PER_BATCH: usize = 512;
 const WAKE_EVERY: Duration = Duration::from_millis(250);
 /// Being woken for each message of a dense stream would cost more than the messages do.
 const GATHER_FOR: Duration = Duration::from_millis(1);

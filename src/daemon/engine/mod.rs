@@ -25,6 +25,7 @@ use std::sync::Arc;
 pub(super) use damage::TOLD_KEY;
 pub(super) use driver::drive;
 use outbox::Outbox;
+use serde_json::value::RawValue;
 use statuses::Statuses;
 use throttle::Throttle;
 use tracing::info;
@@ -181,6 +182,7 @@ impl<S: Storage> Engine<S> {
             }
             (Input::Request(request), _) => self.serve(*request),
             (Input::Swap(swap, reply), _) => self.swaps.push((swap, reply)),
+            (Input::Flush(reply), _) => self.answers.push((reply, Ok(RawValue::NULL.to_owned()))),
             (Input::Lost, _) => self.connection = None,
             (Input::Subscribed | Input::CaughtUp | Input::Message(_), None) | (Input::Stop, _) => {}
         }

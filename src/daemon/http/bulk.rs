@@ -12,7 +12,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, SemaphorePermit, mpsc, oneshot};
 
 use super::server::STALL_LIMIT;
-use super::write::ask_engine;
+use super::write::{ask_engine, flush};
 use super::{Daemon, Refusal, aside, fleet_in, invalid, missing, plain};
 use crate::daemon::clerk::Denial;
 use crate::daemon::history;
@@ -86,6 +86,7 @@ pub(super) async fn export(
     Path(name): Path<String>,
     Query(Selection { asset }): Query<Selection>,
 ) -> Response {
+    flush(&shared).await;
     aside(move || {
         let (site, view) = (shared.site(), shared.archive.view()?);
         let fleet = fleet_in(&site, plain(&name))?;
@@ -102,6 +103,7 @@ pub(super) async fn export(
 }
 
 pub(super) async fn backup(State(shared): Daemon) -> Response {
+    flush(&shared).await;
     aside(move || {
         let view = shared.archive.view()?;
         download("application/octet-stream", move |out| view.back_up(out))

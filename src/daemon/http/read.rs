@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 
 use tokio::sync::Semaphore;
 
+use super::write::flush;
 use super::{Daemon, Refusal, aside, fleet_in, invalid, missing, plain};
 use crate::daemon::fleet::{Fleet, most_urgent};
 use crate::daemon::history::asset_history;
@@ -46,8 +47,9 @@ pub(super) async fn status(
     State(shared): Daemon,
     Path((fleet, name)): Path<(String, String)>,
 ) -> Response {
-    aside(move || {
-        let (site, name) = (shared.site(), plain(&name));
+    let site = shared.site();
+    let answer = aside(move || {
+        let name = plain(&name);
         let fleet = fleet_in(&site, plain(&fleet))?;
         let answer = fleet.with_named(name, |tracked| match tracked.ledger.retired {
             true => Err(Refusal(StatusCode::NOT_FOUND, "the asset is retired".to_owned())),
@@ -55,7 +57,10 @@ pub(super) async fn status(
         });
         answer.ok_or_else(|| missing("asset"))?
     })
-    .await
+    .await;
+    // So that whoever has seen a reading counted can rely on it.
+    flush(&shared).await;
+    answer
 }
 
 #[derive(Deserialize)]
@@ -68,6 +73,7 @@ pub(super) async fn history(
     Path((fleet, name)): Path<(String, String)>,
     Query(Stretch { span }): Query<Stretch>,
 ) -> Response {
+    flush(&shared).await;
     aside(move || {
         let span = span.as_deref().map(Span::parse).transpose().map_err(invalid)?;
         let (site, watched) = (shared.site(), *shared.watched.lock());

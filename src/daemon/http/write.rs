@@ -16,6 +16,7 @@ use crate::daemon::clerk::{Deed, Denial};
 use crate::daemon::link::{Input, Reply, Request};
 
 const ANSWER_WITHIN: Duration = Duration::from_secs(60);
+const FLUSH_WITHIN: Duration = Duration::from_secs(1);
 
 type Answer = Result<Json<Box<RawValue>>, Refusal>;
 type OfAsset = Path<(String, String)>;
@@ -32,6 +33,11 @@ pub(super) async fn ask_engine(
     let (reply, answer) = oneshot::channel();
     let _ = shared.inbox.send(input(reply));
     answer.await.map_err(|_| unavailable("the daemon is stopping"))?
+}
+
+/// Has what waits for the commit interval stored now. If the engine is busy or failing, the reader goes on without.
+pub(super) async fn flush(shared: &Shared) {
+    let _ = tokio::time::timeout(FLUSH_WITHIN, ask_engine(shared, Input::Flush)).await;
 }
 
 async fn ask(shared: &Shared, fleet: &str, asset: &str, deed: Deed) -> Answer {

@@ -23,6 +23,11 @@ use crate::daemon::link::Ticket;
 use crate::ingest::MOST_PAYLOAD_BYTES;
 
 const READ_BYTES: usize = 64 << 10;
+/// In a dense stream, waking for each packet costs more than the packet does. So after more in a row than a strict
+/// broker would send, each within `DENSE_GAP`, the thread rests while the socket fills.
+const DENSE_AFTER_PACKETS: usize = 20;
+const DENSE_GAP: Duration = Duration::from_micros(250);
+const GATHER_FOR: Duration = Duration::from_millis(1);
 /// A publication waits while more than this is unwritten.
 const MOST_UNWRITTEN_BYTES: usize = 64 << 10;
 const MOST_IN_FLIGHT: u16 = 100;
@@ -61,6 +66,9 @@ pub(super) struct Packets {
     unread: BytesMut,
     /// What is left of a packet that was cut.
     to_skip: usize,
+    /// The packets since the last gap, and the size of the last read.
+    streak: usize,
+    read_bytes: usize,
     /// How long the broker may be silent while we listen.
     patience: Duration,
 }
@@ -250,14 +258,28 @@ impl Events {
 
 impl Packets {
     pub(super) fn new(version: Version, reader: Reader, patience: Duration) -> Self {
-        Self { version, reader, unread: BytesMut::new(), to_skip: 0, patience }
+        Self {
+            version,
+            reader,
+            unread: BytesMut::new(),
+            to_skip: 0,
+            streak: 0,
+            read_bytes: 0,
+            patience,
+        }
     }
 
     /// Nothing is lost if it is cancelled.
     pub(super) async fn next(&mut self) -> Result<Incoming, Failure> {
         loop {
             if let Some(packet) = self.take().map_err(Failure::new)? {
+                self.streak += 1;
                 return Ok(packet);
+            }
+            if self.streak > DENSE_AFTER_PACKETS && (1..READ_BYTES / 16).contains(&self.read_bytes)
+            {
+                // An async sleep would leave the runtime to be woken by each packet all the same.
+                std::thread::sleep(GATHER_FOR);
             }
             if self.unread.capacity() - self.unread.len() < READ_BYTES / 16 {
                 self.unread.reserve(READ_BYTES);
@@ -266,8 +288,13 @@ impl Packets {
                 let reason = format!("the broker has been silent for {:?}", self.patience);
                 Failure { reached: false, ..Failure::new(reason) }
             };
+            let asked_at = Instant::now();
             let read = timeout(self.patience, self.reader.read_buf(&mut self.unread)).await;
-            if read.map_err(silent)?? == 0 {
+            self.read_bytes = read.map_err(silent)??;
+            if asked_at.elapsed() > DENSE_GAP {
+                self.streak = 0;
+            }
+            if self.read_bytes == 0 {
                 return Err(Failure::new("the broker closed the connection"));
             }
         }

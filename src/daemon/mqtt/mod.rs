@@ -36,7 +36,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(10);
 const HEALTHY_AFTER: Duration = Duration::from_secs(10);
 const RESUBSCRIBE_AFTER: Duration = Duration::from_secs(30);
 /// The memory that messages may take while they wait for the engine. Beyond it, the socket is left unread.
-const QUEUE_BYTES: usize = 2 * MOST_PAYLOAD_BYTES;
+const QUEUE_BYTES: usize = MOST_PAYLOAD_BYTES + 2 * u16::MAX as usize;
 const BYTES_PER_MESSAGE: usize = 256;
 const COMMANDS_AT_A_TIME: usize = 256;
 
@@ -239,6 +239,11 @@ impl Session {
                     let size = BYTES_PER_MESSAGE
                         + topic.len()
                         + payload.as_ref().map_or(0, bytes::Bytes::len);
+                    let size = size.min(QUEUE_BYTES);
+                    // Otherwise we would be woken for each message that the engine takes.
+                    if room.available_permits() < size {
+                        drop(room.acquire_many(QUEUE_BYTES as u32 / 2).await);
+                    }
                     let _room = Arc::clone(room).acquire_many_owned(size as u32).await.ok();
                     self.tell(Input::Message(Delivery {
                         topic,

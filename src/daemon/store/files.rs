@@ -16,7 +16,7 @@ use super::tables::{ASSET_ROWS, Tables, View, set_generation};
 use super::{Batch, Damage};
 
 /// redb's default is 1 GiB. Every asset is in memory anyway, so the cache only has to serve a catching up.
-const CACHE_BYTES: usize = 2 << 20;
+const CACHE_BYTES: usize = 1 << 20;
 
 /// Opens the redb file, at first and again after an error.
 pub(in crate::daemon) type Opener = Box<dyn Fn(&Builder) -> Result<Database, DatabaseError> + Send>;
