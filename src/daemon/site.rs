@@ -69,7 +69,7 @@ impl Setup {
     pub(super) fn new(mut config: Config) -> Self {
         let plan = |mut fleet: FleetConfig| {
             let policy =
-                fleet.policy.take().unwrap_or_else(|| cached_policy(&fleet, &config.store));
+                fleet.policy.take().unwrap_or_else(|| cached_policy(&fleet, &config.store.path));
             Plan::new(fleet, policy)
         };
         let plans = std::mem::take(&mut config.fleets).into_iter().map(plan).collect();
@@ -151,8 +151,9 @@ fn open_fleet(
         let unreadable =
             |reason| anyhow!("the stored record of {name}/{asset_name} is unreadable: {reason}");
         let (ledger, record) = Ledger::split(row).map_err(|error| unreadable(error.to_string()))?;
-        let (asset, left_behind) =
-            Asset::from_bytes(&fleet.monitor, record, earlier, now.watched).map_err(unreadable)?;
+        let read =
+            || Asset::from_bytes(&fleet.monitor, record, earlier, now.watched).map_err(unreadable);
+        let (asset, left_behind) = read()?;
         let has_ledger = ledger.is_some();
         let mut tracked = Tracked { asset, ledger: ledger.unwrap_or_default() };
         fleet.set_retired(&mut Ledger::default(), tracked.ledger.retired);
@@ -169,7 +170,16 @@ fn open_fleet(
             }
             arrears.assets.insert((index, assets.len()));
         }
-        assets.insert(asset_name.into(), tracked);
+        let packed = if has_ledger && earlier.is_none() {
+            // It is due for a review, which is cheapest now. One that has consequences is left to the engine.
+            if tracked.asset.review(&fleet.monitor, now.watched).must_store {
+                tracked.asset = read()?.0;
+            }
+            fleet.pack_as(row, &tracked, now.watched)
+        } else {
+            fleet.pack(&tracked, now.watched)
+        };
+        assets.insert(asset_name.into(), packed);
         Ok(())
     })?;
     change.report(&name);
@@ -177,7 +187,7 @@ fn open_fleet(
         let position = assets.len();
         assets.entry(listed.as_str().into()).or_insert_with(|| {
             arrears.assets.insert((index, position));
-            Tracked::new(Asset::listed(&fleet.monitor, now))
+            fleet.pack(&Tracked::new(Asset::listed(&fleet.monitor, now)), now.watched)
         });
     }
     info!(fleet = name, model = fleet.config.model.name, assets = assets.len(), "fleet loaded");

@@ -4,19 +4,19 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use axum::Json;
-use axum::body::Bytes;
 use axum::extract::{Path, State};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use tokio::sync::oneshot;
 
-use super::{Daemon, Refusal, invalid, missing, plain};
+use super::{Daemon, Refusal, Upload, invalid, missing, plain};
 use crate::daemon::Shared;
 use crate::daemon::clerk::{Deed, Denial};
 use crate::daemon::link::{Input, Reply, Request};
 
 const ANSWER_WITHIN: Duration = Duration::from_secs(60);
+const FLUSH_WITHIN: Duration = Duration::from_secs(1);
 
 type Answer = Result<Json<Box<RawValue>>, Refusal>;
 type OfAsset = Path<(String, String)>;
@@ -33,6 +33,11 @@ pub(super) async fn ask_engine(
     let (reply, answer) = oneshot::channel();
     let _ = shared.inbox.send(input(reply));
     answer.await.map_err(|_| unavailable("the daemon is stopping"))?
+}
+
+/// Has what waits for the commit interval stored now. If the engine is busy or failing, the reader goes on without.
+pub(super) async fn flush(shared: &Shared) {
+    let _ = tokio::time::timeout(FLUSH_WITHIN, ask_engine(shared, Input::Flush)).await;
 }
 
 async fn ask(shared: &Shared, fleet: &str, asset: &str, deed: Deed) -> Answer {
@@ -56,7 +61,7 @@ fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Refusal> {
 pub(super) async fn record(
     State(shared): Daemon,
     Path((fleet, asset)): OfAsset,
-    body: Bytes,
+    Upload(body): Upload,
 ) -> Answer {
     ask(&shared, &fleet, &asset, Deed::Record(parse(&body)?)).await
 }
@@ -72,7 +77,7 @@ pub(super) async fn acknowledge(State(shared): Daemon, Path((fleet, asset, id)):
 pub(super) async fn shelve(
     State(shared): Daemon,
     Path((fleet, asset, id)): WithId,
-    body: Bytes,
+    Upload(body): Upload,
 ) -> Answer {
     #[derive(Deserialize)]
     #[serde(deny_unknown_fields)]
