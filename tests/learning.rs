@@ -4,7 +4,9 @@
 
 mod common;
 
-use common::{Client, Daemon, Folder, free_port, json_lines, project_file};
+use common::{
+    Client, Daemon, Folder, ORIGIN, fails, free_port, json_lines, project_file, succeeds,
+};
 use serde_json::json;
 
 const COSTS: [&str; 4] = ["--preventive-cost", "1200", "--failure-cost", "9000"];
@@ -66,4 +68,80 @@ fn a_fitted_model_is_solved_backtested_reported_and_run() {
     let alert = plant.next();
     assert_eq!((&alert["action"], &alert["status"]), (&json!("replace"), &json!("firing")));
     assert!(alert["time"].as_str() >= Some("2024-04-08"), "{alert}");
+}
+
+/// As docs/uncertainty.md goes, with shorter chains.
+#[test]
+fn a_posterior_is_learned_thinned_simulated_and_run_across_restarts() {
+    let port = free_port();
+    let mut daemon = Daemon::new(&format!("listen = '127.0.0.1:{port}'"), "");
+    let [history, full, model, policy] =
+        ["track.csv", "full.toml", "motor.toml", "motor.json"].map(|name| daemon.folder.path(name));
+    let run = |line: String| json_lines(&line.split(' ').collect::<Vec<_>>());
+    let track = "config/models/railway-track.toml";
+    run(format!(
+        "simulate {track} --always do-nothing --explore 0.3 --runs 30 --length 19 --history {history}"
+    ));
+    let chains = "--chains 2 --warmup 100 --draws 40";
+    let fitted =
+        &run(format!("fit {history} --bayes --like {track} {chains} --reweigh -o {full}"))[0];
+    assert_eq!(fitted["samples"], 80);
+    assert!(fitted["warnings"].to_string().contains("do not rely on these samples"), "{fitted}");
+    assert!(succeeds(&["thin", &full, "--samples", "12", "-o", &model]).contains("12 of 80"));
+    assert!(
+        fails(&["solve", &model, "-o", &daemon.folder.path("p.alpha")]).contains("each sample")
+    );
+    assert_eq!(run(format!("solve {model} -o {policy}"))[0]["method"], "qmdp");
+
+    let trial = &run(format!("simulate {model} --horizon 50 --runs 400"))[0];
+    let cost = |name: &str| {
+        let mut strategies = trial["strategies"].as_array().into_iter().flatten();
+        let found = strategies.find(|strategy| strategy["name"] == name).expect("it is compared");
+        assert!(found["cost_interval"][1].as_f64() > found["cost"]["mean"].as_f64());
+        found["cost"]["mean"].as_f64().expect("it is a number")
+    };
+    let bound = trial["qmdp_bound"].as_f64().expect("it is a number");
+    assert!((0.9..1.2).contains(&(cost("policy") / bound)), "{trial}");
+    for rival in ["equal_weights", "posterior_mean", "sample"] {
+        assert!((0.9..1.3).contains(&(cost(rival) / cost("policy"))), "{trial}");
+    }
+    assert!(cost("fixed_action") > 1.2 * cost("policy"));
+
+    let values = [-0.15, -0.156, -0.16, -0.19, -0.22, -0.3, -0.37];
+    let rows = values.iter().zip(ORIGIN..).map(|(value, time)| format!("t,{time},{value}\n"));
+    let file =
+        daemon.folder.write("t.csv", "asset,time,fractal\n".to_owned() + &rows.collect::<String>());
+    let replayed = run(format!("replay {model} {file} --policy {policy}"));
+    daemon.start();
+    for (count, (value, time)) in (1..).zip(values.iter().zip(ORIGIN..)) {
+        Client::subscribed(port, "unused")
+            .publish("plant/t", &json!({"time": time, "fractal": value}));
+        let status = daemon.settled("motors/t", count);
+        for key in ["belief", "action_values", "support", "remaining_life", "effective_samples"] {
+            assert!(
+                !status[key].is_null() && status[key] == replayed[count - 1][key],
+                "{key}: {status}"
+            );
+        }
+        if count % 3 == 0 {
+            daemon.stop();
+            daemon.start();
+            assert_eq!(daemon.json("/api/v1/assets/motors/t"), status);
+        }
+    }
+    assert_ne!(replayed[6]["action"], "do-nothing");
+}
+
+#[test]
+fn point_based_vectors_value_an_inspection_that_qmdp_does_not() {
+    let folder = Folder::new();
+    let own = std::fs::read_to_string(project_file("config/models/inspected-component.toml"))
+        .expect("it is there");
+    let model = folder.write(
+        "m.toml",
+        own + "\n[[samples]]\nstart = [1, 0, 0, 0]\n[[samples]]\nstart = [0.8, 0.2, 0, 0]\n",
+    );
+    let trial = &json_lines(&["simulate", &model, "--runs", "1000"])[0]["strategies"];
+    assert_eq!(trial[1]["name"], "qmdp");
+    assert!(trial[1]["extra_cost"]["mean"].as_f64() > Some(4.0), "{trial}");
 }

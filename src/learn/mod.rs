@@ -197,7 +197,7 @@ impl Prepared {
         let (history, reasons) = (self.account(), explain::reasons(&fitted, self, &candidates));
         let caution = self.caution();
         let remarks = [
-            &[history.clone()],
+            std::slice::from_ref(&history),
             &reasons[..],
             caution.as_ref().map(|caution| format!("Beware: {caution}.")).as_slice(),
         ]

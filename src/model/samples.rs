@@ -25,7 +25,7 @@ impl Model {
     }
 
     /// Itself without samples.
-    pub(crate) fn plain<'a>(self: &'a Arc<Self>) -> &'a Arc<Self> {
+    pub(crate) fn plain(self: &Arc<Self>) -> &Arc<Self> {
         self.samples.as_ref().map_or(self, |samples| &samples.mean)
     }
 

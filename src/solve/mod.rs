@@ -84,7 +84,8 @@ impl SolveOptions {
 
     fn sensings(&self, model: &Model) -> Vec<Arc<Sensing>> {
         if self.is_blind() {
-            return vec![Arc::new(Sensing::blind(model)); model.actions.len()];
+            let blind = Arc::new(Sensing::blind(model));
+            return vec![blind; model.actions.len()];
         }
         Sensing::by_action(model, self.resolution, self.seed)
     }

@@ -237,9 +237,13 @@ impl Planner<'_> {
             mean(self.tracks.iter().filter(|track| track.failed()).map(|track| track.length));
         let observations = self.tracks.iter().flat_map(|track| {
             let whole = if track.failed() { track.length } else { track.length.max(life) };
-            track.values.iter().zip(&track.times).map(move |(values, time)| (values, time / whole))
+            track
+                .values
+                .iter()
+                .zip(&track.times)
+                .map(move |(values, time)| (&values[..], time / whole))
         });
-        let datum = |(observation, (values, progress)): (usize, (&Box<[f64]>, f64))| {
+        let datum = |(observation, (values, progress)): (usize, (&[f64], f64))| {
             (Datum { observation, value: read(values), previous: 0.0 }, progress)
         };
         observations.enumerate().map(datum).filter(|(datum, _)| datum.value.is_finite()).unzip()
