@@ -40,6 +40,11 @@ impl Convert {
             Policy::load(path, model)?.save(&self.output)?;
         } else {
             super::inputs::warn_of_samples(&model);
+            if model.sensors.iter().any(|sensor| sensor.first.is_some()) {
+                tracing::warn!(
+                    "a .pomdp file has no previous reading, so a usual one stands in for it"
+                );
+            }
             let options =
                 SolveOptions { resolution: self.resolution.into(), ..SolveOptions::default() };
             let text = plain_pomdp(&model, &options).map_err(Error::msg)?.to_string();

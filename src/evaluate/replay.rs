@@ -104,9 +104,7 @@ impl Life {
         }
         match row.event {
             Some(Event::State(state)) => {
-                let ends_life = model.states[state] == "failed"
-                    || model.failure[state] && model.announced[state];
-                self.failed_at = ends_life.then_some(row.time);
+                self.failed_at = model.ends_life(state).then_some(row.time)
             }
             Some(Event::Action(action)) if model.alters_wear(action) => self.failed_at = None,
             _ => {}

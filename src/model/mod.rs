@@ -284,6 +284,16 @@ impl Model {
         action != self.idle && self.actions[action].transition.rows().all(is_start)
     }
 
+    /// Whether, in a history file, readings that follow this state with no repair between are of a new life.
+    pub(crate) fn ends_life(&self, state: usize) -> bool {
+        self.states[state] == "failed" || self.failure[state] && self.announced[state]
+    }
+
+    /// Whether an action can take an asset out of an announced state.
+    pub(crate) fn frees(&self, action: usize, state: usize) -> bool {
+        self.actions[action].transition.row(state).iter().any(|&(to, _)| !self.announced[to])
+    }
+
     /// The rates of wear while nothing is done, if they are given.
     pub(crate) fn flow(&self) -> Option<&Flow> {
         self.actions[self.idle].flow.as_deref()

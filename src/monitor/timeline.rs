@@ -134,12 +134,7 @@ impl Timeline {
     /// Whether the asset is in an announced state that no reported action is taking it out of.
     pub(super) fn is_held(&self, model: &Model) -> bool {
         self.belief.announced(model).is_some_and(|state| {
-            let leaves = model.actions[self.epoch.action]
-                .transition
-                .row(state)
-                .iter()
-                .any(|&(to, _)| !model.announced[to]);
-            !(self.epoch.reported && !self.epoch.spent && leaves)
+            !(self.epoch.reported && !self.epoch.spent && model.frees(self.epoch.action, state))
         })
     }
 

@@ -27,7 +27,8 @@ pub(super) fn solve_each(
 ) -> Solution {
     let count = samples.each.len() as f64;
     let searches = options.method == Method::Search
-        || options.method == Method::Auto && has_inspections(model);
+        || options.method == Method::Auto
+            && (has_inspections(model) || !options.beliefs.is_empty());
     let rule = if options.method == Method::Mls { Method::Mls } else { Method::Qmdp };
     let turns = (count + 1.0) / rayon::current_num_threads() as f64;
     let by = |method: Method| SolveOptions {

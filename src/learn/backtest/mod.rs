@@ -178,6 +178,7 @@ impl Prepared {
         let dealt = deal(&all.iter().map(Life::failed).collect::<Vec<_>>(), folds, options.seed);
         let (given, done) =
             (given.map(|model| Watcher::new(model, self)).transpose()?, AtomicUsize::new(0));
+        let complaints = parking_lot::Mutex::new(std::collections::BTreeSet::new());
         let fold = |fold: usize| {
             let [mut taught, held] = split(all, &dealt, fold);
             let own;
@@ -189,7 +190,14 @@ impl Prepared {
                         ..self.without_lives()
                     };
                     let text = match &options.bayes {
-                        Some(bayes) => history.sample("fold", (options, bayes), &|_| {})?.text,
+                        Some(bayes) => {
+                            let posterior = history.sample("fold", (options, bayes), &|_| {})?;
+                            let complaint = posterior.health.complaint();
+                            complaints.lock().extend(
+                                complaint.map(|why| format!("in fold {}, {why}", fold + 1)),
+                            );
+                            posterior.text
+                        }
                         None => history.fit("fold", options, &|_| {})?.text,
                     };
                     own = Watcher::new(
@@ -235,6 +243,7 @@ impl Prepared {
                 .iter()
                 .cloned()
                 .chain(self.caution())
+                .chain(complaints.into_inner())
                 .chain(self.provisos(&trials))
                 .collect(),
         })

@@ -88,7 +88,14 @@ impl Prepared {
         let mut senses = if is_index {
             vec![planner.index(numbers)?]
         } else {
-            (0..numbers).map(|sensor| planner.single(sensor)).collect()
+            let is_read = |&sensor: &usize| {
+                self.lives
+                    .all
+                    .iter()
+                    .flat_map(|life| &life.readings)
+                    .any(|(_, values)| !values[sensor].is_nan())
+            };
+            (0..numbers).filter(is_read).map(|sensor| planner.single(sensor)).collect()
         };
         senses.extend((numbers..self.lives.sensors.len()).map(|sensor| planner.labels(sensor)));
         let series = planner.series();

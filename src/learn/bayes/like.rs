@@ -21,6 +21,8 @@ use crate::words::counted;
 
 /// The epochs that a state is taken to last, at least.
 const LEAST_STAY: f64 = 4.0;
+/// A prior that counts for this many observations leaves no doubt.
+const FIRM: f64 = 1e6;
 /// With fewer readings than this, a law takes the scale of its prior from all the sensor's.
 const FEW_READINGS: usize = 8;
 /// A state that is seldom reached lies far outside the usual readings, so the prior of a mean is this much wider.
@@ -78,6 +80,9 @@ impl Template {
         (options, seed, first_seen): (&BayesOptions, u64, Option<FirstSeen>),
         report: &(dyn Fn(f64) + Sync),
     ) -> Result<Posterior, String> {
+        if options.priors.trust < 1.0 {
+            return Err("--prior trust does not apply with --like".to_owned());
+        }
         let skeleton = Node::parse(&self.source).map_err(|_| "the model cannot be copied")?;
         let (design, account) = self.design(&skeleton, history, &options.priors, first_seen)?;
         design.learn((&skeleton, account), (options, seed), report)
@@ -99,7 +104,22 @@ impl Template {
         let (transitions, of_action) = planner.transitions();
         let senses = model.sensors.iter().enumerate().flat_map(|own| planner.senses(own)).collect();
         let to: Vec<usize> = (0..model.size()).filter(|&state| model.start[state] > 0.0).collect();
-        let counts = to.iter().map(|&state| 1.0 + priors.model * model.start[state]).collect();
+        let is_renewed = (0..model.actions.len())
+            .any(|action| model.renews(action) && planner.times(action) > 0);
+        let mut weight = priors.model;
+        if to.len() > 1 && !is_renewed && walk.series.iter().all(|series| !series.is_from_start) {
+            planner.warnings.push(
+                "no asset was seen from new, so `start` stays as the model gives it".to_owned(),
+            );
+            weight = FIRM;
+        }
+        let counts = to.iter().map(|&state| 1.0 + weight * model.start[state]).collect();
+        if walk.skipped > 0 {
+            let values = counted(walk.skipped, "value", "values");
+            planner
+                .warnings
+                .push(format!("{values} had no place and played no part; `replay` says why"));
+        }
 
         let done = (0..model.actions.len()).filter(|&action| action != model.idle);
         let done = done.map(|action| {
@@ -160,11 +180,12 @@ impl<'a> Planner<'a> {
                 transitions[0].keys.push(key);
                 continue;
             }
-            let is_renewal = self
+            let movement = if model.renews(action) { Movement::Renewal } else { self.rows(action) };
+            let is_start = self
                 .key_of("actions", action, "transition")
                 .is_some_and(|node| node.text().is_ok());
-            let movement = if is_renewal { Movement::Renewal } else { self.rows(action) };
-            let keys = (movement.unknowns() > 0).then_some(key).into_iter().collect();
+            let changes = movement.unknowns() > 0 || model.renews(action) && !is_start;
+            let keys = changes.then_some(key).into_iter().collect();
             of_action[action] = transitions.len();
             transitions.push(Transition { movement, levels: 1, keys, steps_per_unit: None });
         }
@@ -271,7 +292,7 @@ impl<'a> Planner<'a> {
             }
             _ => (law.means(), [f64::NEG_INFINITY, f64::INFINITY], 0.0),
         };
-        // None of the previous reading and all of it are structure. Anything between is an estimate.
+        // As in the paper, only a share between none of the previous reading and all of it is an estimate.
         let carry = Some(carry).filter(|&carry| carry <= 0.0 || carry == 1.0);
         let (pivot, sd) = moments(data.iter().map(|datum| datum.previous));
         let slope =

@@ -29,7 +29,7 @@ pub(crate) use priors::{Prior, Priors};
 
 use super::summary::mean;
 use super::toml::comment;
-use crate::file::{Fault, Node};
+use crate::file::{FileError, Node};
 use crate::model::{Model, evenly, with_sample};
 
 /// What the sampler can finish in an hour or so: steps times states, and unknowns.
@@ -83,7 +83,7 @@ impl Design {
         Err(if steps * self.states() > MOST_CELLS {
             format!(
                 "{steps} steps of {} states is over the limit of {MOST_CELLS} for --bayes, which pays where there is \
-                 little history. Pool the readings with --epoch, use fewer assets, or leave out --bayes",
+                 little history. Use longer epochs or fewer assets, or leave out --bayes",
                 self.states()
             )
         } else if !(1..=MOST_UNKNOWNS).contains(&self.unknowns()) {
@@ -98,6 +98,14 @@ impl Design {
         })
     }
 
+    /// The text of a model whose own numbers are these figures.
+    fn document(&self, skeleton: &Node, figures: &[f64]) -> Result<String, String> {
+        let unusable = |error: FileError| format!("the learned model is unusable: {error}");
+        let own = Node::parse(&self.spelled(figures)).and_then(|own| with_sample(skeleton, &own));
+        let text = own.map_err(|fault| unusable(fault.in_file("model.toml".as_ref())))?.to_toml();
+        Model::parse(&text).map(|_| text).map_err(unusable)
+    }
+
     /// `skeleton` is a model's document, whose keys the draws fill in. `report` is told the share of the work done.
     fn learn(
         &self,
@@ -106,6 +114,7 @@ impl Design {
         report: &(dyn Fn(f64) + Sync),
     ) -> Result<Posterior, String> {
         self.check_size(options)?;
+        self.document(skeleton, &self.figures(&self.centre()))?;
         let chains = sampler::sample(self, options, seed, report)?;
         let draws: Vec<_> = chains.iter().flat_map(|chain| &chain.draws).collect();
         let column = |figure: usize| draws.iter().map(move |draw| draw.figures[figure]);
@@ -121,19 +130,14 @@ impl Design {
         );
         account.warnings.extend(health.complaint());
 
-        let unusable = |fault: Fault| {
-            format!("the learned model is unusable: {}", fault.in_file("model.toml".as_ref()))
-        };
         let means: Vec<f64> = (0..names.len()).map(|figure| mean(column(figure))).collect();
-        let own = Node::parse(&self.spelled(&means)).and_then(|own| with_sample(skeleton, &own));
+
         let beware = account.warnings.iter().map(|warning| format!("Beware: {warning}."));
         let remarks =
             [account.history.clone()].into_iter().chain(account.reasons.clone()).chain(beware);
         let mut text: String = remarks.map(|remark| comment(&remark)).collect();
         text += "# The numbers are posterior means. Each of the [[samples]] below is one draw.\n";
-        text += &format!("reweigh = {}\n{}", options.reweigh, own.map_err(unusable)?.to_toml());
-        Model::parse(&text.replacen("\nreweigh = ", "\n# ", 1))
-            .map_err(|error| format!("the learned model is unusable: {error}"))?;
+        text += &format!("reweigh = {}\n{}", options.reweigh, self.document(skeleton, &means)?);
         for draw in evenly(options.samples, draws.len()).map(|kept| draws[kept]) {
             let numbers = self.spelled(&draw.figures);
             text +=

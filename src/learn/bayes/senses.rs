@@ -133,7 +133,7 @@ impl Numbers {
         let (Setting { dofs, carry, .. }, Found { data, shares, slopes }) =
             (self.setting(unknowns), found);
         let (mut sums, mut by_carry) = ([(); 3].map(|()| Scratch::from_elem(0.0, dofs.len())), 0.0);
-        for (state, slopes) in slopes.chunks(data.len()).enumerate() {
+        for (state, slopes) in slopes.chunks(data.len().max(1)).enumerate() {
             let mut own = [0.0; 3];
             for (datum, slopes) in data.iter().zip(slopes) {
                 let share = self.trust * shares[datum.observation * dofs.len() + state];

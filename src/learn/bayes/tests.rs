@@ -91,7 +91,7 @@ fn gradients_match_finite_differences_for_every_kind_of_sensor() {
         "kind = 'categorical', labels = ['ok', 'poor'], probabilities = [[0.9, 0.1], [0.2, 0.8]]",
         "kind = 'gaussian', mean = [1, 3], sd = 1, truncate = [0, 4], previous = 0.3, first.mean = 2",
     );
-    for source in [RAILWAY, pump, MOTOR, GRADED, &cut] {
+    for source in [RAILWAY, pump, motor(), GRADED, &cut] {
         design(source, &simulated(source, 8, 25.0)).assert_exact_gradient();
     }
 }
@@ -186,7 +186,7 @@ fn failures_and_pooled_readings_become_the_monitors_steps() {
     let csv = "asset,time,heat,crack,event\nm,2024-01-01T00:00:00Z,50,,\nm,2024-01-01T00:00:20Z,52,,\n\
         m,2024-01-01T00:00:40Z,54,,\nm,2024-01-01T00:02:30Z,,,failed\nm,2024-01-01T00:09:00Z,49,,\n";
 
-    let design = design(MOTOR, csv);
+    let design = design(motor(), csv);
     let sights = |series: usize| {
         design.series[series].steps.iter().map(|step| step.sight).collect::<Vec<_>>()
     };
@@ -197,6 +197,20 @@ fn failures_and_pooled_readings_become_the_monitors_steps() {
     assert_eq!(sights(1), [Sight::Observation(2)]);
     let values: Vec<f64> = design.senses[0].data.iter().map(|datum| datum.value).collect();
     assert_eq!(values, [50.0, 53.0, 49.0]);
+}
+
+#[test]
+fn a_finding_counts_once_and_hides_neither_a_failure_nor_the_next_epoch() {
+    let csv = "asset,time,heat,finding,event\nm,0,50,,\nm,0.5,,fine,inspect\nm,0.6,,fine,\nm,0.7,,,failed\n";
+    let steps = |source: &str, csv: &str| {
+        let steps = design(source, csv).series.swap_remove(0).steps;
+        steps.iter().map(|step| (step.movement.is_some(), step.sight)).collect::<Vec<_>>()
+    };
+    let by_reading = motor().replace("\"clock\"", "\"reading\"");
+    let (first, found) = ((false, Sight::Observation(0)), (true, Sight::Observation(1)));
+    assert_eq!(steps(motor(), csv)[2..], [found, (true, Sight::State(3))]);
+    let read_again = csv.replace(",,,failed", ",55,,");
+    assert_eq!(steps(&by_reading, &read_again), [first, found, (true, Sight::Observation(2))]);
 }
 
 #[test]
@@ -253,4 +267,9 @@ impl crate::learn::Prepared {
         design.assert_exact_gradient();
         skeleton
     }
+}
+
+/// Without its last action, whose duration is evidence.
+fn motor() -> &'static str {
+    MOTOR.split_once("# The worse the motor").unwrap().0
 }

@@ -28,8 +28,13 @@ pub(super) struct Walk<'a> {
     pool: Vec<(f64, f64)>,
     /// The last action reported, to which a finding belongs.
     reported: Option<usize>,
-    /// Whether the asset is in an announced state.
-    is_held: bool,
+    /// The channels that have given a finding for it.
+    found: Vec<usize>,
+    /// The announced state that the asset is in, and whether its next reading begins a new life.
+    held: Option<usize>,
+    has_ended: bool,
+    /// The values that the monitor would not apply either.
+    pub(super) skipped: usize,
     previous: Previous,
 }
 
@@ -47,7 +52,10 @@ impl<'a> Walk<'a> {
             is_spent: false,
             pool: Vec::new(),
             reported: None,
-            is_held: false,
+            found: Vec::new(),
+            held: None,
+            has_ended: false,
+            skipped: 0,
             previous: Previous::default(),
         };
         let mut rows: Vec<&Row> = history.rows.iter().collect();
@@ -80,9 +88,11 @@ impl<'a> Walk<'a> {
         let age = events
             .iter()
             .find_map(|event| if let Event::Age(age) = event { Some(*age) } else { None });
-        if is_first || age.is_some() || self.is_held && has_reading {
+        if is_first || age.is_some() || self.has_ended && has_reading {
             self.begin(time, age.or((!is_first || self.is_from_start).then_some(0.0)));
             self.observe(&streamed, model.idle);
+        } else if self.held.is_some() {
+            self.skipped += streamed.iter().flatten().count();
         } else if has_reading && model.epoch == Epoch::Reading {
             self.close();
             self.observe(&streamed, self.action);
@@ -97,20 +107,40 @@ impl<'a> Walk<'a> {
             }
         }
         events.into_iter().for_each(|event| self.report(time, event));
-        let findings = given(false);
-        if let Some(action) = self.reported.filter(|_| findings.iter().any(Option::is_some)) {
-            if self.action == action {
-                self.spend(Sight::Alive);
+        self.find(time, given(false));
+    }
+
+    /// A finding describes the state that the last action left. Only the first of each sensor counts.
+    fn find(&mut self, time: Stamp, mut findings: Vec<Option<f64>>) {
+        let (model, reported) = (self.model, self.reported.filter(|_| self.held.is_none()));
+        for (channel, finding) in findings.iter_mut().enumerate().filter(|(_, x)| x.is_some()) {
+            let belongs =
+                reported.is_some_and(|action| model.sensor_of(channel).reports_after(action));
+            if belongs && !self.found.contains(&channel) {
+                self.found.push(channel);
+            } else {
+                (*finding, self.skipped) = (None, self.skipped + 1);
             }
-            self.observe(&findings, action);
         }
+        let Some(action) = reported.filter(|_| findings.iter().any(Option::is_some)) else {
+            return;
+        };
+        self.reach(time + (Span::ZERO - Span::nanos(1)));
+        if self.action == action {
+            self.spend(Sight::Alive);
+            if model.epoch == Epoch::Reading {
+                self.open(model.idle, time);
+            }
+        }
+        self.observe(&findings, action);
     }
 
     /// `age` is in time units, if it is known.
     fn begin(&mut self, time: Stamp, age: Option<f64>) {
         self.close_pooled();
         self.series.push(Series { is_from_start: age.is_some(), steps: Vec::new() });
-        (self.previous, self.reported, self.is_held) = (Previous::default(), None, false);
+        (self.previous, self.reported) = (Previous::default(), None);
+        (self.held, self.has_ended) = (None, false);
         for _ in
             0..((age.unwrap_or(0.0) / self.model.idle_epoch()).round() as usize).min(MOST_STEPS)
         {
@@ -128,8 +158,9 @@ impl<'a> Walk<'a> {
                     self.close();
                 }
                 self.observe_pooled();
-                (self.reported, self.is_held) =
-                    (Some(action), self.is_held && !model.alters_wear(action));
+                (self.reported, self.found) = (Some(action), Vec::new());
+                self.held.take_if(|state| model.frees(action, *state));
+                self.has_ended &= !model.alters_wear(action);
                 self.open(action, time);
                 if model.actions[action].is_instant() {
                     self.close();
@@ -143,8 +174,10 @@ impl<'a> Walk<'a> {
             Event::State(state) => {
                 self.reach(time + (Span::ZERO - Span::nanos(1)));
                 // A failure needs an epoch to happen in, however little of that has passed.
-                let has_moved = model.announced[state] && !self.is_held && !self.is_spent;
-                if has_moved {
+                if model.announced[state] && self.held.is_none() {
+                    if self.is_spent {
+                        self.open(model.idle, time);
+                    }
                     self.spend(Sight::State(state));
                 } else {
                     if self.action != model.idle || self.share(time) >= 0.5 {
@@ -152,7 +185,8 @@ impl<'a> Walk<'a> {
                     }
                     self.push(None, Sight::State(state));
                 }
-                (self.reported, self.is_held) = (None, model.announced[state]);
+                (self.reported, self.has_ended) = (None, model.ends_life(state));
+                self.held = model.announced[state].then_some(state);
                 self.pool.clear();
                 self.open(model.idle, time);
             }
@@ -182,7 +216,7 @@ impl<'a> Walk<'a> {
 
     /// Under a clock, closes every epoch that has ended by `time`.
     fn reach(&mut self, time: Stamp) {
-        while self.share(time) >= 1.0 && !self.is_held && self.steps < MOST_STEPS {
+        while self.share(time) >= 1.0 && self.held.is_none() && self.steps < MOST_STEPS {
             let end = self.began + self.length();
             self.close();
             self.open(self.model.idle, end);
@@ -202,7 +236,7 @@ impl<'a> Walk<'a> {
     }
 
     fn spend(&mut self, sight: Sight) {
-        if !std::mem::replace(&mut self.is_spent, true) && !self.is_held {
+        if !std::mem::replace(&mut self.is_spent, true) && self.held.is_none() {
             self.push(Some(self.action), sight);
             self.previous.act(self.model, self.action);
         }

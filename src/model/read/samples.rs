@@ -93,7 +93,7 @@ fn overlay(table: &mut Node, changes: &Node, inherits: bool) -> Result<(), Fault
             Some(own) if !is_whole(own) => overlay(own, change, holds_laws)?,
             Some(_) if is_whole(change) => table.set(change),
             Some(_) => return Err(change.mismatch("numbers, as in the model")),
-            None if inherits && change.key() != "previous" => table.set(change),
+            None if inherits => table.set(change),
             None => {
                 return Err(change.fault(format!(
                     "a sample can only change what the model has, and it has no `{}` there",

@@ -113,7 +113,7 @@ fn beliefs_values_and_lives_are_the_means_of_those_under_each_sample() {
 #[test]
 fn an_alert_says_how_many_samples_favour_it() {
     let monitor = by_qmdp(&uncertain(false));
-    let rig = heated(&monitor, &[0.0, 3.0, 3.0]);
+    let rig = heated(&monitor, &[0.1, 1.4, 1.9]);
     let fired = rig.asset.standing_alerts(&monitor).0;
     let alert = serde_json::to_value(rig.asset.alert(&monitor, "m", &fired[0])).unwrap();
     assert_eq!(alert["support"]["renew"], 0.5);
@@ -156,10 +156,11 @@ fn an_asset_with_samples_survives_a_restart_and_a_change_of_model() {
     assert_close(&[load(&equal, &bytes, None).unwrap().joint()[..3].iter().sum()], &[0.5]);
     assert!(load(&plain, &bytes, None).is_err());
     let merged = load(&plain, &bytes, Some(&before)).unwrap();
-    assert_close(merged.belief(), rig.asset.belief());
+    let settled = |asset: &Asset| asset.record.settled.belief.probabilities();
+    assert_close(&settled(&merged), &settled(&rig.asset));
     assert_close(
-        load(&before, &merged.to_bytes(), Some(&plain)).unwrap().belief(),
-        rig.asset.belief(),
+        &settled(&load(&before, &merged.to_bytes(), Some(&plain)).unwrap()),
+        &settled(&rig.asset),
     );
 }
 
