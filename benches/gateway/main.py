@@ -37,9 +37,9 @@ def flat_out(
 
 def throughput() -> None:
     for version, window, count in [
-        ("5", 1000, 300_000),
-        ("3.1.1", 1000, 300_000),
-        ("3.1.1", 20, 60_000),
+        ("5", 1000, 150_000),
+        ("3.1.1", 1000, 150_000),
+        ("3.1.1", 20, 50_000),
     ]:
         rounds = [
             [
@@ -68,7 +68,7 @@ def steady(who: str) -> float:
 def cpu() -> None:
     everyone = ["wearwatch", *PEERS]
     for load, costs in [
-        ("flat out", {who: flat_out(who, 300_000)[1] for who in everyone}),
+        ("flat out", {who: flat_out(who, 130_000)[1] for who in everyone}),
         ("at 1,000 readings/s", {who: steady(who) for who in everyone}),
     ]:
         peers = "; ".join(
@@ -112,7 +112,7 @@ def memory() -> None:
     for assets in (10_000, 100_000):
         with site(assets) as it:
             with it.start().polled(["/metrics"], every=1):
-                it.flood(500_000)
+                it.flood(300_000)
                 time.sleep(3)
             print(f"peak memory, {assets:,} assets: {it.memory_mb():.1f} MB")
 
@@ -137,7 +137,7 @@ def restart() -> None:
 def writes() -> None:
     with site(ASSETS) as it:
         it.start().flood(7 * ASSETS)
-        for count, per_second in [(500_000, None), (65_000, 1000)]:
+        for count, per_second in [(300_000, None), (65_000, 1000)]:
             packets, before = it.plant.readings(count)[0], mark(it)
             it.pace(packets, per_second) if per_second else it.send(packets)
             it.settle()
