@@ -104,13 +104,14 @@ fn the_newest_good_backup_takes_a_damaged_stores_place_and_the_alert_lasts_until
     Plant::feed(&daemon, port, &plant.messages(300));
     plant.assert_beliefs(&daemon);
     plant.assert_alerts(&daemon, || hook.next());
-    let before = daemon.json("/api/v1/assets");
+    let motors = "/api/v1/assets?limit=4";
+    let (before, devices) = (daemon.json(motors), Client::new(port));
     // The first may have been under way.
     let made = || daemon.metric(r#"wearwatch_backups_total{outcome="made"}"#);
     for _ in 0..2 {
         let earlier = made();
         eventually("a backup", || {
-            daemon.post("motors/m-0/events", &serde_json::json!({"running": true}));
+            devices.publish("plant/spare", &serde_json::json!({"heat": 50}));
             (made() > earlier).then_some(())
         });
     }
@@ -127,7 +128,7 @@ fn the_newest_good_backup_takes_a_damaged_stores_place_and_the_alert_lasts_until
         let assets = list["assets"].as_array().unwrap().iter();
         Vec::from_iter(assets.map(|it| ["readings", "belief", "alerts"].map(|key| it[key].clone())))
     };
-    assert_eq!(beliefs(&daemon.json("/api/v1/assets")), beliefs(&before));
+    assert_eq!(beliefs(&daemon.json(motors)), beliefs(&before));
     daemon.kill();
     daemon.start();
     daemon.await_metric("wearwatch_damaged_stores 1");

@@ -1,6 +1,7 @@
 //! The series that are written from the assets' state at each scrape.
 
 use std::fmt::Write;
+use std::ops::Range;
 
 use indexmap::IndexSet;
 use prometheus::TextEncoder;
@@ -10,7 +11,7 @@ use crate::daemon::fleet::{Fleet, most_urgent};
 use crate::daemon::ledger::{Handling, Kind, Tracked};
 use crate::monitor::{Asset, Severity};
 
-const SAMPLES_PER_PIECE: usize = 256;
+const ASSETS_PER_PIECE: usize = 64;
 
 /// Writes one asset's samples of a family through the given function of (extra label, value).
 type Samples = fn(&Fleet, &Asset, &mut dyn FnMut(Option<(&str, &str)>, f64));
@@ -147,56 +148,69 @@ fn write_head(text: &mut String, family: &str, help: &str) {
     let _ = writeln!(text, "# HELP wearwatch_{family} {help}\n# TYPE wearwatch_{family} gauge");
 }
 
-/// The assets' series as figures, which take a sixth of the room of their text and a sixtieth of a registry's.
+/// The assets' series as figures, which take a tenth of the room of their text.
 #[derive(Default)]
 struct Figures {
-    /// Labels as they are written: those of each asset, and the extra ones.
-    assets: Vec<String>,
+    /// Every asset's labels as they are written, and its values, end to end.
+    labels: String,
+    values: Vec<f64>,
+    /// For each asset: its part of `labels`, where its values begin, and its shape.
+    assets: Vec<(Range<u32>, u32, u32)>,
+    /// The (family, extra label) of each of an asset's values. Most assets of a fleet share one.
+    shapes: IndexSet<Vec<(usize, usize)>>,
     extras: IndexSet<String>,
-    /// By family: (asset, extra, value).
-    samples: [Vec<(u32, u32, f64)>; ASSET_FAMILIES.len()],
 }
 
 impl Figures {
     fn add(&mut self, fleet: &Fleet, name: &str, asset: &Asset) {
-        let (position, mut text) = (self.assets.len() as u32, String::new());
-        let fleet_name = escaped(&fleet.config.name);
-        self.assets.push(format!("fleet=\"{fleet_name}\",asset=\"{}\"", escaped(name)));
-        for ((.., samples), kept) in ASSET_FAMILIES.iter().zip(&mut self.samples) {
+        let (first_label, first_value) = (self.labels.len() as u32, self.values.len() as u32);
+        let (fleet_name, name) = (escaped(&fleet.config.name), escaped(name));
+        self.labels.extend(["fleet=\"", &fleet_name, "\",asset=\"", &name, "\""]);
+        let (mut shape, mut text) = (Vec::new(), String::new());
+        for (family, (.., samples)) in ASSET_FAMILIES.iter().enumerate() {
             samples(fleet, asset, &mut |extra, value| {
                 text.clear();
                 if let Some((label, name)) = extra {
                     text.extend([",", label, "=\"", &escaped(name), "\""]);
                 }
                 let known = self.extras.get_index_of(&text);
-                let extra = known.unwrap_or_else(|| self.extras.insert_full(text.clone()).0);
-                kept.push((position, extra as u32, value));
+                shape.push((
+                    family,
+                    known.unwrap_or_else(|| self.extras.insert_full(text.clone()).0),
+                ));
+                self.values.push(value);
             });
         }
+        let shape = self.shapes.insert_full(shape).0 as u32;
+        self.assets.push((first_label..self.labels.len() as u32, first_value, shape));
+    }
+
+    /// One family's lines for a few assets, from `first` on.
+    fn piece(&self, family: usize, first: usize) -> String {
+        let ((name, help, _), mut text) = (ASSET_FAMILIES[family], String::new());
+        if first == 0 {
+            write_head(&mut text, name, help);
+        }
+        for (labels, values, shape) in self.assets[first..].iter().take(ASSETS_PER_PIECE) {
+            let labels = &self.labels[labels.start as usize..labels.end as usize];
+            let samples = self.shapes[*shape as usize].iter().zip(&self.values[*values as usize..]);
+            for (&(_, extra), &value) in samples.filter(|((own, _), _)| *own == family) {
+                let extra = &self.extras[extra];
+                let _ = match value {
+                    0.0 | 1e-4.. => writeln!(text, "wearwatch_{name}{{{labels}{extra}}} {value}"),
+                    _ => writeln!(text, "wearwatch_{name}{{{labels}{extra}}} {value:e}"),
+                };
+            }
+        }
+        text
     }
 
     fn into_text(self) -> impl Iterator<Item = String> {
-        // A family with no samples still has its head.
-        let starts = |count: usize| (0..count.max(1)).step_by(SAMPLES_PER_PIECE);
-        let counts = self.samples.each_ref().map(Vec::len).into_iter().enumerate();
-        let pieces =
-            counts.flat_map(move |(family, count)| starts(count).map(move |at| (family, at)));
-        pieces.map(move |(family, start)| {
-            let ((name, help, _), mut text) = (ASSET_FAMILIES[family], String::new());
-            if start == 0 {
-                write_head(&mut text, name, help);
-            }
-            for &(asset, extra, value) in
-                self.samples[family][start..].iter().take(SAMPLES_PER_PIECE)
-            {
-                let (asset, extra) = (&self.assets[asset as usize], &self.extras[extra as usize]);
-                let _ = match value {
-                    0.0 | 1e-4.. => writeln!(text, "wearwatch_{name}{{{asset}{extra}}} {value}"),
-                    _ => writeln!(text, "wearwatch_{name}{{{asset}{extra}}} {value:e}"),
-                };
-            }
-            text
-        })
+        // With no assets, a family still has its head.
+        let firsts = (0..self.assets.len().max(1)).step_by(ASSETS_PER_PIECE);
+        let pieces = (0..ASSET_FAMILIES.len())
+            .flat_map(move |family| firsts.clone().map(move |first| (family, first)));
+        pieces.map(move |(family, first)| self.piece(family, first)).filter(|text| !text.is_empty())
     }
 }
 
@@ -216,9 +230,14 @@ pub(in crate::daemon) fn render(shared: &Shared) -> impl Iterator<Item = String>
         TextEncoder::new().encode_to_string(&metrics.registry.gather()).unwrap_or_default();
     write_totals(&site.fleets, &mut text);
 
-    let mut figures = Figures::default();
-    for (fleet, position) in shown {
+    let mut figures = Figures { assets: Vec::with_capacity(shown.len()), ..Figures::default() };
+    for &(fleet, position) in &shown {
         fleet.with_asset(position, |name, Tracked { asset, .. }| figures.add(fleet, name, asset));
+        // The first asset is a guide to the rest. Growing by steps would leave as much again in holes.
+        if figures.assets.len() == 1 {
+            figures.values.reserve(shown.len() * figures.values.len().min(64));
+            figures.labels.reserve(shown.len() * 64);
+        }
     }
     std::iter::once(text).chain(figures.into_text())
 }
