@@ -1,4 +1,4 @@
-//! The monitor alone, on one core: `cargo bench --bench core`.
+//! The monitor alone, on one core: `cargo bench --bench core [-- WORDS IN A CASE'S NAME]`.
 //!
 //! A reading goes from a decoded message to a new belief, advice and alerts. There is no broker and no store.
 
@@ -13,7 +13,7 @@ const PUMP: &str = include_str!("../config/models/pump.toml");
 const RAILWAY: &str = include_str!("../config/models/railway-track.toml");
 const RUNS: usize = 5;
 /// A fleet is made afresh for each run, and these rounds are not timed.
-const WARM_UP: usize = 20;
+const WARM_UP: usize = 50;
 const ROUNDS: usize = 100;
 
 /// The railway model with samples that each wear a little faster than the one before.
@@ -42,6 +42,9 @@ fn main() -> Result<()> {
         ("railway, 200 samples", railway(200, false)?, 20, 1.0),
         ("railway, 200 samples, reweighed", railway(200, true)?, 20, 1.0),
     ] {
+        if std::env::args().skip(1).any(|word| !word.starts_with('-') && !name.contains(&word)) {
+            continue;
+        }
         std::fs::write(&file, text)?;
         let policy = solve(Arc::new(Model::load(&file)?), &SolveOptions::default()).policy;
         let run = |_| {
