@@ -2,6 +2,7 @@
 //!
 //! `fixtures/format-1` holds a model, its policy, a store, and the statuses and the undelivered alert that it held.
 //! `fixtures/format-2` holds a store with history and alerts at every stage, its backup, and what it showed.
+//! Its folder `killed` holds the same store with two more events, which are only in its redo log.
 
 #![cfg(unix)]
 
@@ -145,4 +146,17 @@ fn a_store_of_format_2_and_its_backup_open_whole() {
         daemon.cli(&["withdraw", "motors/long", "5"]);
         assert!(holds(&daemon.json("/api/v1/assets/motors/long"), &expected[1]));
     }
+}
+
+#[test]
+fn the_redo_log_of_format_2_is_applied() {
+    let mut daemon = daemon_of(2, free_port(), "");
+    for name in ["wearwatch.redb", "wearwatch.redo"] {
+        daemon.folder.write(&format!("state/{name}"), fixture_of(2, &format!("killed/{name}")));
+    }
+    daemon.spawn(&[]);
+    daemon.await_metric("wearwatch_damaged_stores 0");
+    let expected = serde_json::from_slice(&fixture_of(2, "killed/long.json")).expect("it is JSON");
+    assert!(holds(&daemon.json("/api/v1/assets/motors/long"), &expected));
+    assert!(daemon.cli(&["events", "motors/long"]).contains("WO-7"));
 }
