@@ -43,7 +43,9 @@ class Ran(NamedTuple):
 def wearwatch(*args: object) -> Ran:
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as log:
         started = time.perf_counter()
-        child = subprocess.Popen([BINARY, *map(str, args), "--json"], stdout=out, stderr=log)
+        child = subprocess.Popen(
+            [BINARY, *map(str, args), "--json"], stdout=out, stderr=log
+        )
         _, status, usage = os.wait4(child.pid, 0)
         seconds = time.perf_counter() - started
         out.seek(0)
@@ -59,7 +61,8 @@ def fit(history: Path, *args: object) -> Ran:
 
 def own_iteration() -> float:
     few, many = (
-        fit(TURBOFAN, *COSTS, *TEXTBOOK, "--threads", 1, "--iterations", count) for count in (1, 60)
+        fit(TURBOFAN, *COSTS, *TEXTBOOK, "--threads", 1, "--iterations", count)
+        for count in (1, 60)
     )
     iterations: int = many.answer["chosen"]["iterations"] - 1
     return (many.seconds - few.seconds) / iterations
@@ -76,12 +79,19 @@ def peer_iteration(implementation: str) -> float:
     counts = list(Counter(row[0] for row in rows).values())
     stage = np.concatenate([np.arange(count) * STATES // count for count in counts])
     model = GaussianHMM(
-        STATES, "diag", n_iter=10, tol=-np.inf, init_params="", implementation=implementation
+        STATES,
+        "diag",
+        n_iter=10,
+        tol=-np.inf,
+        init_params="",
+        implementation=implementation,
     )
     moves = np.triu(np.full((STATES, STATES), 0.01)) + np.eye(STATES)
     model.transmat_ = moves / moves.sum(axis=1, keepdims=True)
     model.startprob_ = np.eye(STATES)[0]
-    model.means_ = np.array([values[stage == state].mean(axis=0) for state in range(STATES)])
+    model.means_ = np.array(
+        [values[stage == state].mean(axis=0) for state in range(STATES)]
+    )
     model.covars_ = np.ones((STATES, values.shape[1]))
     started = time.perf_counter()
     model.fit(values, counts)
@@ -94,18 +104,25 @@ def em() -> None:
     print(f"wearwatch: {1000 * own:.1f} ms")
     for implementation in ("log", "scaling"):
         peer = statistics.median(peer_iteration(implementation) for _ in range(3))
-        print(f"hmmlearn, {implementation}: {1000 * peer:.1f} ms, {peer / own:.1f} times as long")
+        print(
+            f"hmmlearn, {implementation}: {1000 * peer:.1f} ms, {peer / own:.1f} times as long"
+        )
 
 
 def scale() -> None:
     """The whole fit of the turbofans, and of ten copies of them."""
     header, *rows = TURBOFAN.read_text().splitlines()
     tenfold = WORK / "tenfold.csv"
-    tenfold.write_text("\n".join([header, *(f"{copy}{row}" for copy in range(10) for row in rows)]))
+    # A child's peak memory starts from this process's, so that is kept small.
+    with tenfold.open("w") as file:
+        print(header, file=file)
+        file.writelines(f"{copy}{row}\n" for copy in range(10) for row in rows)
     for name, args in (("default", ()), ("textbook", (*TEXTBOOK, "--iterations", 20))):
         for history in (TURBOFAN, tenfold):
             ran = fit(history, *COSTS, *args)
-            print(f"{name}, {history.stem}: {ran.seconds:.1f} s, {ran.megabytes:.0f} MB")
+            print(
+                f"{name}, {history.stem}: {ran.seconds:.1f} s, {ran.megabytes:.0f} MB"
+            )
 
 
 def railway_history(seed: int) -> Path:
@@ -146,10 +163,24 @@ def recovery() -> None:
     """How many true numbers lie within their 90% intervals, over five railway histories."""
     shares = []
     for seed in range(1, 6):
-        found = fit(railway_history(seed), "--bayes", "--like", RAILWAY, "--draws", 500, "--warmup", 300).answer
-        held = [one["p5"] <= true_value(one["name"]) <= one["p95"] for one in found["parameters"]]
+        found = fit(
+            railway_history(seed),
+            "--bayes",
+            "--like",
+            RAILWAY,
+            "--draws",
+            500,
+            "--warmup",
+            300,
+        ).answer
+        held = [
+            one["p5"] <= true_value(one["name"]) <= one["p95"]
+            for one in found["parameters"]
+        ]
         shares.append(statistics.fmean(held))
-        print(f"{sum(held)} of {len(held)}; R-hat {found['r_hat']:.3f}; {found['divergences']} diverged")
+        print(
+            f"{sum(held)} of {len(held)}; R-hat {found['r_hat']:.3f}; {found['divergences']} diverged"
+        )
     print(f"covered: {statistics.fmean(shares):.1%}")
 
 
@@ -159,7 +190,7 @@ def few() -> None:
     sys.path.append(str(SHARED / "tools"))
     import lives
 
-    short = ("--bayes", "--chains", 2, "--warmup", 300, "--draws", 300, "--samples", 100)
+    short = ("--bayes", "--chains", 2, "--warmup", 300, "--draws", 300, "--samples", 60)
     for scenario in map(int, os.environ.get("SCENARIOS", "12345")):
         test = lives.make(scenario, 1000, 99)
         (WORK / "test.csv").write_text(lives.to_csv(test))
@@ -167,12 +198,23 @@ def few() -> None:
         def costs(seed: int, scenario: int = scenario, test: Any = test) -> list[float]:
             history = WORK / f"six-{seed}.csv"
             history.write_text(lives.to_csv(lives.make(scenario, 6, seed)))
-            found = []
-            for args in ((), short, (*short, "--reweigh")):
-                fit(history, *COSTS, "--threads", 1, *args)
-                statuses = wearwatch("replay", history.with_suffix(".toml"), WORK / "test.csv")
-                found.append(lives.score(test, statuses.lines))
-            return found
+            model = history.with_suffix(".toml")
+
+            def score() -> float:
+                return float(
+                    lives.score(
+                        test, wearwatch("replay", model, WORK / "test.csv").lines
+                    )
+                )
+
+            fit(history, *COSTS, "--threads", 1)
+            default = score()
+            fit(history, *COSTS, "--threads", 1, *short)
+            robust = score()
+            model.write_text(
+                model.read_text().replace("reweigh = false", "reweigh = true")
+            )
+            return [default, robust, score()]
 
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             by_method = zip(*pool.map(costs, range(1, 11)), strict=True)
@@ -185,7 +227,7 @@ def few() -> None:
 
 
 PARTS: dict[str, Callable[[], None]] = {
-    part.__name__: part for part in (em, scale, nuts, recovery, few)
+    part.__name__: part for part in (scale, em, nuts, recovery, few)
 }
 
 if __name__ == "__main__":

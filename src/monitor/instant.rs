@@ -44,13 +44,10 @@ impl Instant {
             Body::Event(Event::Running(running)) => self.running = Some(*running),
             Body::Event(event) => self.events.push(*event),
             Body::Reading(reading) => {
-                let given = reading
-                    .values
-                    .iter()
-                    .enumerate()
-                    .filter_map(|(channel, value)| Some((channel, (*value)?)));
-                self.values.extend(given);
-                self.lapses.extend(&reading.unusable);
+                for (channel, value) in reading.values.iter().enumerate() {
+                    value.iter().for_each(|&value| self.values.push((channel, value)));
+                }
+                self.lapses.extend_from_slice(&reading.unusable);
             }
         }
     }
@@ -74,8 +71,8 @@ impl Instant {
         self.lapses.iter().for_each(|&channel| cursor.lapse(moment, channel));
 
         let streams = |channel: usize| model.sensor_of(channel).reports_after(model.idle);
-        let streamed: SmallVec<[(usize, f64); 8]> =
-            self.values.iter().copied().filter(|&(c, _)| streams(c)).collect();
+        let mut streamed = SmallVec::<[(usize, f64); 8]>::from_slice(&self.values);
+        streamed.retain(|&mut (channel, _)| streams(channel));
         if !streamed.is_empty() {
             match cursor.read(moment, &streamed) {
                 Ok(stray) => verdicts

@@ -91,7 +91,9 @@ impl Asset {
             mark if moment.at == mark => Some(Reason::Repeat),
             mark => (moment.at < mark).then_some(Reason::Late),
         };
-        let (mut fresh, mut reason) = (reading.clone(), Reason::Unusable);
+        let Reading { values, unusable } = reading;
+        let mut fresh = Reading { values: values[..].into(), unusable: unusable[..].into() };
+        let mut reason = Reason::Unusable;
         receipt.values_dropped.extend(reading.unusable.iter().map(|&c| (c, Reason::Unusable)));
         fresh.unusable.retain(|&mut c| self.current.carried.has(c) && objection(c).is_none());
         for (channel, value) in fresh.values.iter_mut().enumerate() {
