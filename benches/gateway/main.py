@@ -95,6 +95,7 @@ def latency() -> None:
     with site(ASSETS) as it:
         it.start().flood(7 * ASSETS)
         packets, onsets = it.plant.readings(90_000, damage_every=50)
+        os.sync()
         with it.polled(["/metrics"], every=15):
             sent = it.pace(packets, 1000)
         it.settle()
@@ -147,10 +148,10 @@ def writes() -> None:
                 f"bytes written a reading, {load}: {own / count:.0f} ({device / count:.0f} at the device)"
             )
         time.sleep(1)
-        before = mark(it)
+        dirtied = it.dirtied_bytes()
         with it.polled(["/metrics", "/api/v1/overview"], every=5):
             time.sleep(40)
-        print(f"bytes written in 40 idle seconds: {written_since(it, before)[0]}")
+        print(f"bytes written in 40 idle seconds: {it.dirtied_bytes() - dirtied}")
 
 
 def flash() -> None:

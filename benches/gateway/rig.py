@@ -308,13 +308,17 @@ class Site:
     def memory_mb(self, key: str = "VmHWM") -> float:
         return self._figure("status", key) * 1024 / 1e6
 
+    def dirtied_bytes(self) -> int:
+        """Exact only at zero, since Linux may count 2 MB of its cache for a page that is written."""
+        return self._figure("io", "write_bytes")
+
     def written_bytes(self) -> tuple[int, int]:
-        """By the process, and to the whole device, which adds the file system's journal and any other program."""
+        """What the process has passed to `write`, which for the store is whole pages. And what has reached the device,
+        which adds the file system's journal and any other program."""
         device = self.folder.stat().st_dev
-        sectors = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat")
-        return self._figure("io", "write_bytes"), 512 * int(
-            sectors.read_text().split()[6]
-        ) if sectors.exists() else 0
+        stat = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat")
+        sectors = int(stat.read_text().split()[6]) if stat.exists() else 0
+        return self._figure("io", "wchar"), 512 * sectors
 
     @contextmanager
     def polled(self, routes: list[str], every: float) -> Iterator[None]:
