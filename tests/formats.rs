@@ -2,6 +2,7 @@
 //!
 //! `fixtures/format-1` holds a model, its policy, a store, and the statuses and the undelivered alert that it held.
 //! `fixtures/format-2` holds a store with history and alerts at every stage, its backup, and what it showed.
+//! `fixtures/record-2` holds a model with samples, its policy, an asset that remembers readings, and a backtest.
 //! Its folder `killed` holds the same store with two more events, which are only in its redo log.
 
 #![cfg(unix)]
@@ -159,4 +160,30 @@ fn the_redo_log_of_format_2_is_applied() {
     let expected = serde_json::from_slice(&fixture_of(2, "killed/long.json")).expect("it is JSON");
     assert!(holds(&daemon.json("/api/v1/assets/motors/long"), &expected));
     assert!(daemon.cli(&["events", "motors/long"]).contains("WO-7"));
+}
+
+#[test]
+fn a_model_with_samples_its_policy_and_a_record_with_memory_open_whole() {
+    let path = |name: &str| format!("tests/fixtures/record-2/{name}");
+    let read = |name: &str| std::fs::read(project_file(&path(name))).expect("the fixture is there");
+    let mut daemon = Daemon::new(&format!("url = 'mqtt://127.0.0.1:{}'", free_port()), "");
+    ["motor.toml", "motor.json"]
+        .iter()
+        .for_each(|name| drop(daemon.folder.write(name, read(name))));
+    daemon.cli(&["restore", &path("store.backup")]);
+    daemon.spawn(&[]);
+    daemon.await_metric("wearwatch_outbox_alerts 0");
+    let expected: Value = serde_json::from_slice(&read("status.json")).expect("it is JSON");
+    let actual = daemon.json("/api/v1/assets/motors/m");
+    assert!(holds(&actual, &expected), "{actual}");
+}
+
+#[test]
+fn a_saved_backtest_still_goes_into_a_report() {
+    let (folder, model) = (Folder::new(), "config/models/inspected-component.toml");
+    let (page, saved) = (folder.path("page.html"), "tests/fixtures/record-2/backtest.json");
+    json_lines(&["report", model, "--backtest", saved, "--runs", "30", "-o", &page]);
+    assert!(
+        std::fs::read_to_string(page).expect("it was written").contains("The model cost 16% less")
+    );
 }

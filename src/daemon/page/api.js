@@ -8,6 +8,7 @@
  *   action: string, cost_of_waiting: number | null, risk_of_waiting: number | null, remaining_life: Life | null,
  *   failure_probability: Record<string, number>, in_progress: string | null, alerts: Alert[], other_alerts?: Alert[],
  *   stopped: boolean, stale_sensors: string[], notice: { message: string } | null, repairs?: number,
+ *   support?: Record<string, number>,
  *   next_due?: { action: string, time: string }, components?: Record<string, Record<string, number>> }} Status
  * @typedef {{ name: string, labels: string[] | null, after: string[] }} Sensor
  * @typedef {{ name: string, fingerprint: string, time_unit_seconds: number, idle: string, idle_epoch: number,

@@ -111,6 +111,8 @@ export function reason(status, fleet) {
   } else if (status.action === fleet.idle) {
     sentences.push("Any work now would cost more than it is expected to save.");
   }
+  const support = status.support?.[status.action];
+  if (support !== undefined) sentences.push(`Of the model's samples, ${percent(support)} agree.`);
   if (risk !== null && !hasFailed) {
     const further = Object.entries(status.failure_probability).map(
       ([span, chance]) => `, and ${percent(chance)} within ${span.replace(/^(\d+)d$/, "$1 days")}`,
