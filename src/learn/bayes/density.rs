@@ -23,6 +23,8 @@ pub(super) struct Density<'a> {
     /// Within a series, by step and state: the belief before it, and how well each state fits what it shows.
     beliefs: Vec<f64>,
     fits: Vec<f64>,
+    /// While it is wanted: the log-probability of each survival and each failure, given all before it.
+    foresight: Option<f64>,
 }
 
 /// A start and matrices by transition and level, or the slopes by them.
@@ -44,7 +46,15 @@ impl<'a> Density<'a> {
             hidden,
             beliefs: Vec::new(),
             fits: Vec::new(),
+            foresight: None,
         }
+    }
+
+    /// How well these unknowns foresee the failures. Unlike the likelihood, it leaves out how well they explain readings.
+    pub(super) fn foresight(mut self, unknowns: &[f64]) -> f64 {
+        self.foresight = Some(0.0);
+        self.evaluate(unknowns, &mut self.design.centre());
+        self.foresight.unwrap_or_default()
     }
 
     /// Up to a constant.
@@ -137,6 +147,15 @@ impl<'a> Density<'a> {
                     after.iter_mut().zip(columns).for_each(|(p, column)| *p = dot(before, column));
                 }
                 None => after.copy_from_slice(before),
+            }
+            if let Some(foresight) = &mut self.foresight {
+                let all: f64 = after.iter().sum();
+                let foreseen = match step.sight {
+                    Sight::Nothing => all,
+                    Sight::State(state) => after[state],
+                    _ => self.hidden.iter().map(|&state| after[state]).sum(),
+                };
+                *foresight += (foreseen / all).max(DOUBT).ln();
             }
             fits.fill(if step.sight == Sight::Nothing { 1.0 } else { DOUBT });
             match step.sight {

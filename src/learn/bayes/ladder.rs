@@ -20,6 +20,7 @@ use crate::learn::view::health_index;
 use crate::learn::wear::{SHARES, undoing};
 use crate::learn::write::{heading, idle_duration, index_keys, valid_key};
 use crate::learn::{Covariance, FitOptions, Prepared};
+use crate::words::percent;
 
 const STAGES: usize = 16;
 const MOST_STAGES: usize = 32;
@@ -54,7 +55,16 @@ impl Prepared {
         (fit, options): (&FitOptions, &BayesOptions),
         report: &(dyn Fn(f64) + Sync),
     ) -> Result<Posterior, String> {
-        let (design, skeleton, account) = self.design(name, fit, options)?;
+        let (design, skeleton, mut account) = self.design(name, fit, options)?;
+        design.check_size(options)?;
+        let trust = options.priors.trust.unwrap_or_else(|| design.best_trust());
+        if trust < 1.0 {
+            let share = percent(trust);
+            account.reasons.push(format!(
+                "A reading counts {share} of its face value, which leaves more to age."
+            ));
+        }
+        let design = design.trusting(trust);
         let skeleton =
             Node::parse(&skeleton).map_err(|_| "a name cannot be written in a model file")?;
         design.learn((&skeleton, account), (options, fit.seed), report)
@@ -297,7 +307,7 @@ impl Planner<'_> {
                 &NOISE_SDS.map(|sd| sd * priors.noise),
             ),
             dof_logit: has_tails.then(|| Curve::smooth(alike(USUAL_DOF_LOGIT), &[1.0])),
-            trust: priors.trust,
+            trust: 1.0,
             spread,
         };
         Sense {

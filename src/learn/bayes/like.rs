@@ -80,7 +80,7 @@ impl Template {
         (options, seed, first_seen): (&BayesOptions, u64, Option<FirstSeen>),
         report: &(dyn Fn(f64) + Sync),
     ) -> Result<Posterior, String> {
-        if options.priors.trust < 1.0 {
+        if options.priors.trust.is_some() {
             return Err("--prior trust does not apply with --like".to_owned());
         }
         let skeleton = Node::parse(&self.source).map_err(|_| "the model cannot be copied")?;

@@ -17,6 +17,7 @@ mod senses;
 mod simplex;
 #[cfg(test)]
 mod tests;
+mod trust;
 mod walk;
 
 use rayon::prelude::*;

@@ -18,8 +18,8 @@ pub(crate) struct Priors {
     pub(super) mean: f64,
     /// The standard deviation of the logarithm of the noise.
     pub(super) noise: f64,
-    /// What a reading counts for, without `--like`. Successive readings share their errors.
-    pub(super) trust: f64,
+    /// What a reading counts for, without `--like`. `None` leaves it to the history.
+    pub(super) trust: Option<f64>,
 }
 
 /// One of them, as the user gives it.
@@ -42,10 +42,10 @@ const RANGES: [(&str, f64, f64); 7] = [
 
 impl Priors {
     pub(crate) fn with(changes: &[Prior]) -> Self {
-        let mut values = [2.0, 4.0, 0.2, 0.0, 1.0, 0.7, 1.0];
+        let mut values = [2.0, 4.0, 0.2, 0.0, 1.0, 0.7, 0.0];
         changes.iter().for_each(|change| values[change.position] = change.value);
         let [wear, work, against, model, mean, noise, trust] = values;
-        Self { wear, work, against, model, mean, noise, trust }
+        Self { wear, work, against, model, mean, noise, trust: (trust > 0.0).then_some(trust) }
     }
 }
 

@@ -49,6 +49,27 @@ fn gradients_match_finite_differences_with_rates_work_labels_and_censoring() {
 }
 
 #[test]
+fn readings_count_for_less_only_where_they_mislead() {
+    let says_so = |csv: &str| {
+        let (fit, options) = bayes(false);
+        let fit = FitOptions { work_costs: Vec::new(), states: None, ..fit };
+        let options = BayesOptions { warmup: 50, draws: 10, ..options };
+        let found = prepared(csv, &fit).sample("few", (&fit, &options), &|_| {}).unwrap();
+        found.reasons.iter().any(|reason| reason.contains("of its face value"))
+    };
+    // Each fails on day 12, while its sensor climbs at a pace of its own.
+    let life = |asset: usize| {
+        let reading =
+            move |day: usize| format!("m{asset},{day},{},\n", day * (2 + asset) + day % 2);
+        (0..12).map(reading).chain([format!("m{asset},12,,failed\n")])
+    };
+    assert!(says_so(
+        &("asset,time,a,event\n".to_owned() + &(0..10).flat_map(life).collect::<String>())
+    ));
+    assert!(!says_so(&Plant { lives: 10, life: 12.0, ..PLANT }.csv()));
+}
+
+#[test]
 fn more_lives_narrow_the_samples_around_the_true_life() {
     let lives_by_sample = |lives: usize, is_irregular: bool| {
         let (fit, options) = bayes(false);
