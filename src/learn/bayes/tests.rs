@@ -30,8 +30,10 @@ impl Design {
     #[track_caller]
     fn assert_exact_gradient(&self) {
         let (mut density, mut random) = (Density::new(self), Random::seed_from_u64(1));
+        // Far from the posterior, the guards against underflow bend the density.
+        let (_, summit) = super::sampler::climb(self, self.centre());
         let point: Vec<f64> =
-            self.centre().iter().map(|_| 0.5 * random.sample::<f64, _>(StandardNormal)).collect();
+            summit.iter().map(|x| x + 0.1 * random.sample::<f64, _>(StandardNormal)).collect();
         let (mut exact, mut spare, step) = (self.centre(), self.centre(), 1e-4);
         assert!(density.evaluate(&point, &mut exact).is_finite());
         for (unknown, slope) in exact.iter().enumerate() {
