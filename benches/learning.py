@@ -163,16 +163,7 @@ def recovery() -> None:
     """How many true numbers lie within their 90% intervals, over five railway histories."""
     shares = []
     for seed in range(1, 6):
-        found = fit(
-            railway_history(seed),
-            "--bayes",
-            "--like",
-            RAILWAY,
-            "--draws",
-            500,
-            "--warmup",
-            300,
-        ).answer
+        found = fit(railway_history(seed), "--bayes", "--like", RAILWAY).answer
         held = [
             one["p5"] <= true_value(one["name"]) <= one["p95"]
             for one in found["parameters"]
