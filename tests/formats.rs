@@ -10,7 +10,8 @@
 mod common;
 
 use common::{
-    Client, Daemon, Folder, ORIGIN, Webhook, call, fails, free_port, json_lines, project_file,
+    Client, Daemon, Folder, ORIGIN, Webhook, call, fails, free_port, holds, json_lines,
+    project_file,
 };
 use serde_json::{Value, json};
 
@@ -31,20 +32,6 @@ fn daemon_of(format: u32, port: u16, more: &str) -> Daemon {
         daemon.folder.write(name, fixture_of(format, name));
     }
     daemon
-}
-
-/// Whether `actual` has all that `expected` has. Later versions may add fields, and round differently.
-fn holds(actual: &Value, expected: &Value) -> bool {
-    match (actual, expected) {
-        (_, Value::Object(fields)) => fields.iter().all(|(key, value)| holds(&actual[key], value)),
-        (Value::Array(a), Value::Array(b)) => {
-            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| holds(a, b))
-        }
-        _ => actual
-            .as_f64()
-            .zip(expected.as_f64())
-            .map_or(actual == expected, |(a, b)| (a - b).abs() <= 1e-9 * b.abs()),
-    }
 }
 
 #[test]

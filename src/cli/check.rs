@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::{ConfigArg, write_json};
-use crate::daemon::Broker;
+use crate::daemon::{Broker, Config};
 
 #[derive(clap::Args)]
 pub(super) struct Check {
@@ -17,9 +17,35 @@ pub(super) struct Check {
     json: bool,
 }
 
-impl Check {
-    pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
-        let config = self.config.load()?;
+/// What differs between a gateway and a cluster, in words.
+struct Surroundings {
+    broker: String,
+    client: String,
+    store: String,
+    /// By fleet.
+    placements: Vec<String>,
+}
+
+impl Surroundings {
+    fn of(config: &Config) -> Self {
+        #[cfg(feature = "cluster")]
+        if let Some(cluster) = &config.cluster {
+            let (name, partitions) = (&cluster.name, cluster.partitions);
+            let placement = |affinity: Option<String>| match affinity {
+                Some(why) => format!("all in one partition, and so on one worker, since {why}"),
+                None => format!("spread over {partitions} partitions"),
+            };
+            return Self {
+                broker: Vec::from_iter(cluster.servers.iter().map(|server| server.as_url_str()))
+                    .join(", "),
+                client: format!("a worker of the cluster `{name}`"),
+                store: format!("the bucket {name}_state, in {} replicas", cluster.replicas),
+                placements: crate::daemon::affinities(&config.fleets, partitions)
+                    .into_iter()
+                    .map(placement)
+                    .collect(),
+            };
+        }
         let broker = match &config.mqtt.broker {
             Broker::Remote { host, port, .. } if config.mqtt.tls.is_some() => {
                 format!("mqtts://{host}:{port}")
@@ -27,6 +53,23 @@ impl Check {
             Broker::Remote { host, port, .. } => format!("mqtt://{host}:{port}"),
             Broker::Embedded { listen, .. } => format!("embedded, on {listen}"),
         };
+        let backups = config.store.backup_interval.map_or("no backups".to_owned(), |every| {
+            let every = crate::time::Span::from(every).spelled();
+            format!("backed up every {every} to {}", config.store.backups.display())
+        });
+        Self {
+            broker,
+            client: format!("`{}`", config.mqtt.client_id),
+            store: format!("{}; {backups}", config.store.path.display()),
+            placements: Vec::new(),
+        }
+    }
+}
+
+impl Check {
+    pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
+        let config = self.config.load()?;
+        let Surroundings { broker, client, store, placements } = Surroundings::of(&config);
         if self.json {
             let fleets = config.fleets.iter().map(|f| json!({"name": f.name, "model": f.model.name, "fingerprint": f.model.fingerprint}));
             return Ok(write_json(
@@ -34,7 +77,7 @@ impl Check {
                 &json!({"valid": true, "broker": broker, "fleets": fleets.collect::<Vec<_>>()}),
             )?);
         }
-        writeln!(out, "broker  {broker}, as `{}`", config.mqtt.client_id)?;
+        writeln!(out, "broker  {broker}, as {client}")?;
         let access = match (&config.http.token, config.http.public) {
             (Some(_), true) => "anyone reads, and changes need the token",
             (Some(_), false) => "everything needs the token",
@@ -46,12 +89,8 @@ impl Check {
             let kind = if receiver.is_alertmanager { "Alertmanager" } else { "a webhook" };
             writeln!(out, "alerts  {}: {kind} at {}", receiver.name, receiver.host())?;
         }
-        let backups = config.store.backup_interval.map_or("no backups".to_owned(), |every| {
-            let every = crate::time::Span::from(every).spelled();
-            format!("backed up every {every} to {}", config.store.backups.display())
-        });
-        writeln!(out, "store   {}; {backups}", config.store.path.display())?;
-        for fleet in &config.fleets {
+        writeln!(out, "store   {store}")?;
+        for (index, fleet) in config.fleets.iter().enumerate() {
             let model = &fleet.model;
             writeln!(out, "\nfleet {}", fleet.name)?;
             writeln!(
@@ -77,6 +116,9 @@ impl Check {
                 writeln!(out, "  source    {filter} as {format}, with {}", fields.join(", "))?;
             }
             writeln!(out, "  events    {}", fleet.events.filter())?;
+            if let Some(placement) = placements.get(index) {
+                writeln!(out, "  assets    {placement}")?;
+            }
         }
         Ok(writeln!(out, "\nThe configuration is valid.")?)
     }

@@ -44,6 +44,9 @@ impl Export {
 pub(super) struct Backup {
     /// The file to write
     file: PathBuf,
+    /// Of a cluster: back up what its last restore replaced
+    #[arg(long)]
+    before_restore: bool,
     #[command(flatten)]
     daemon: DaemonArgs,
 }
@@ -51,7 +54,7 @@ pub(super) struct Backup {
 impl Backup {
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
         let control = self.daemon.control()?;
-        write_whole(&self.file, |file| control.back_up(file))?;
+        write_whole(&self.file, |file| control.back_up(self.before_restore, file))?;
         Ok(writeln!(out, "Wrote {}.", self.file.display())?)
     }
 }
@@ -66,11 +69,8 @@ pub(super) struct Restore {
 
 impl Restore {
     pub(super) fn run(self, out: &mut impl Write) -> Result<()> {
-        self.daemon.control()?.restore(&self.file)?;
-        Ok(writeln!(
-            out,
-            "Restored. A store that was there is kept in its folder, as wearwatch.before-restore."
-        )?)
+        let kept = self.daemon.control()?.restore(&self.file)?;
+        Ok(writeln!(out, "Restored. {kept}")?)
     }
 }
 

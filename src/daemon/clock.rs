@@ -18,6 +18,16 @@ pub(super) struct SavedClocks {
     wall: Option<Stamp>,
 }
 
+impl SavedClocks {
+    pub(super) fn wall(self) -> Option<Stamp> {
+        self.wall
+    }
+
+    pub(super) fn with_wall(self, wall: Option<Stamp>) -> Self {
+        Self { wall, ..self }
+    }
+}
+
 /// Real time, read once and passed in.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Reading {

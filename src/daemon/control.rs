@@ -1,4 +1,5 @@
-//! How a command reaches the fleets: through the running daemon, or for some, straight to a stopped one's store.
+//! How a command reaches the fleets: through the running daemon, or for some, straight to a stopped one's store or
+//! to a cluster's bucket.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -11,11 +12,13 @@ use ureq::http::{Request, Uri};
 use ureq::{Agent, AsSendBody};
 
 use super::broker::reachable;
+#[cfg(feature = "cluster")]
+use super::cluster::Direct;
 use super::config::{Config, Token, https};
 use super::fleet::Fleet;
 use super::metrics::Metrics;
 use super::site::Setup;
-use super::store::{Draft, Store, verify_backup};
+use super::store::{Draft, Records, Store, verify_backup};
 use super::{courier, history};
 use crate::file::suggestion;
 
@@ -29,6 +32,8 @@ pub(crate) struct Remote {
 pub(crate) enum Control {
     Running(Remote),
     Stopped(Box<Config>),
+    #[cfg(feature = "cluster")]
+    Cluster(Box<Direct>),
 }
 
 /// Text as one step of a path, or as a value in a query.
@@ -106,6 +111,10 @@ impl Remote {
 
 impl Control {
     pub(crate) fn of(config: Config) -> Result<Self> {
+        #[cfg(feature = "cluster")]
+        if let Some(cluster) = config.cluster.clone() {
+            return Ok(Self::Cluster(Box::new(Direct::new(config, cluster)?)));
+        }
         Ok(if Store::is_taken(&config.store.path) {
             Self::Running(Remote::of(&config)?)
         } else {
@@ -114,8 +123,12 @@ impl Control {
     }
 
     pub(crate) fn fleet_names(&self) -> Result<Vec<String>> {
+        let names =
+            |config: &Config| config.fleets.iter().map(|fleet| fleet.name.clone()).collect();
         Ok(match self {
-            Self::Stopped(config) => config.fleets.iter().map(|fleet| fleet.name.clone()).collect(),
+            Self::Stopped(config) => names(config),
+            #[cfg(feature = "cluster")]
+            Self::Cluster(direct) => names(&direct.config),
             Self::Running(remote) => {
                 let fleets = remote.get::<Value>("fleets")?["fleets"]
                     .as_array()
@@ -144,6 +157,8 @@ impl Control {
                     asset.map(|asset| format!("?asset={}", encoded(asset))).unwrap_or_default();
                 remote.download(&format!("fleets/{}+/export{only}", encoded(fleet)), out)
             }
+            #[cfg(feature = "cluster")]
+            Self::Cluster(direct) => direct.export(fleet, asset, out),
             Self::Stopped(mut config) => {
                 let store = existing_store(&config)?;
                 let view = store.archive().view()?;
@@ -152,30 +167,44 @@ impl Control {
                 let fleet =
                     Fleet::new(Setup::new(*config).plans.remove(0), glossary, &Metrics::new());
                 if let Some(asset) = asset {
-                    view.asset(&fleet.key(asset))?.context("there is no such asset")?;
+                    view.asset(&fleet.config.name, asset)?.context("there is no such asset")?;
                 }
                 history::export(&fleet, &view, asset, out)
             }
         }
     }
 
-    pub(crate) fn back_up(&self, out: &mut impl Write) -> Result<()> {
+    /// `before_restore` asks for the state that the last restore replaced.
+    pub(crate) fn back_up(&self, before_restore: bool, out: &mut impl Write) -> Result<()> {
         match self {
+            #[cfg(feature = "cluster")]
+            Self::Cluster(direct) => direct.back_up(before_restore, out),
+            _ if before_restore => bail!(
+                "--before-restore needs a cluster's --config; a gateway keeps that store in its folder"
+            ),
             Self::Running(remote) => remote.download("backup", out),
             Self::Stopped(config) => existing_store(config)?.archive().view()?.back_up(out),
         }
     }
 
-    pub(crate) fn restore(&self, backup: &Path) -> Result<()> {
+    /// Returns where to find what it has replaced.
+    pub(crate) fn restore(self, backup: &Path) -> Result<&'static str> {
+        const IN_FOLDER: &str =
+            "A store that was there is kept in its folder, as wearwatch.before-restore.";
         let open =
             || File::open(backup).with_context(|| format!("cannot read {}", backup.display()));
         // A daemon that refused it midway could not say why, since the upload would be cut off.
         verify_backup(open()?).with_context(|| format!("cannot restore {}", backup.display()))?;
         match self {
-            Self::Running(remote) => remote.call("POST", "restore", open()?).map(drop),
+            #[cfg(feature = "cluster")]
+            Self::Cluster(direct) => {
+                direct.restore(open()?)?;
+                Ok("`wearwatch backup --before-restore` still gives what the cluster held.")
+            }
+            Self::Running(remote) => remote.call("POST", "restore", open()?).map(|_| IN_FOLDER),
             Self::Stopped(config) => {
                 let mut store = Store::claim(&config.store.path)?;
-                store.replace_with(Draft::read(&config.store.path, open()?)?)
+                store.replace_with(Draft::read(&config.store.path, open()?)?).map(|()| IN_FOLDER)
             }
         }
     }

@@ -85,7 +85,11 @@ impl Courier {
     fn config<'a>(&self, site: &'a Site) -> Option<&'a ReceiverConfig> {
         let configured =
             site.config().receivers.iter().find(|receiver| *receiver.name == *self.name);
-        configured.filter(|_| !self.shared.stopping.load(Ordering::Relaxed))
+        let is_stopping = || self.shared.stopping.load(Ordering::Relaxed);
+        while !self.shared.is_current() && !is_stopping() {
+            std::thread::sleep(LOOK_EVERY);
+        }
+        configured.filter(|_| !is_stopping())
     }
 
     /// Whether it was accepted in the end; `None` if it is time to stop.

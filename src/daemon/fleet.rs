@@ -10,9 +10,9 @@ use parking_lot::RwLock;
 use super::config::FleetConfig;
 use super::ledger::{Ledger, Tracked};
 use super::metrics::{FleetCounters, Metrics};
-use super::packed::Packed;
+use super::packed::{Packed, Urgency};
 use super::site::Plan;
-use super::store::View;
+use super::store::Records;
 use crate::monitor::{Entry, Glossary, Monitor, Past, Scribe};
 
 pub(super) struct Fleet {
@@ -46,6 +46,10 @@ impl Fleet {
         format!("glossary/{name}")
     }
 
+    pub(super) fn layout_key(name: &str) -> String {
+        format!("layout/{name}")
+    }
+
     /// An asset's key in the store. Neither name can hold a slash.
     pub(super) fn key(&self, asset: &str) -> String {
         [&self.config.name, "/", asset].concat()
@@ -69,13 +73,13 @@ impl Fleet {
     /// The history of the asset with this stored row, back to an entry that is `enough`.
     pub(super) fn past(
         &self,
-        view: &View,
-        row: &[u8],
+        view: &dyn Records,
+        (name, row): (&str, &[u8]),
         enough: impl FnMut(&Entry) -> bool,
     ) -> Result<Past> {
         let ledger = Ledger::split(row)?.0.unwrap_or_default();
-        let mut past =
-            ledger.thread.read(&|key| view.entry(key), self.config.history, enough)?.past;
+        let fetch = &|spot| view.entry((&self.config.name, name), spot);
+        let mut past = ledger.thread.read(fetch, self.config.history, enough)?.past;
         past.entries.extend(ledger.journal.unfinished());
         Ok(past)
     }
@@ -126,13 +130,13 @@ impl Fleet {
     }
 }
 
-/// The (fleet, position) of the `most` assets that most need attention, most urgent first, among those that are
-/// `wanted` and are or are not `retired`.
-pub(super) fn most_urgent(
-    fleets: &[Fleet],
+/// The (fleet, position, urgency) of the `most` assets that most need attention, most urgent first, among those that
+/// are `wanted` and are or are not `retired`.
+pub(super) fn most_urgent<'a>(
+    fleets: &[&'a Fleet],
     (most, retired): (usize, bool),
     mut wanted: impl FnMut(&Fleet, &str, &Packed) -> bool,
-) -> Vec<(&Fleet, usize)> {
+) -> Vec<(&'a Fleet, usize, Urgency)> {
     let mut ranked = Vec::new();
     for (index, fleet) in fleets.iter().enumerate() {
         fleet.each_where(retired, |position, name, packed| {
@@ -146,5 +150,8 @@ pub(super) fn most_urgent(
         ranked.truncate(most);
     }
     ranked.sort_unstable();
-    ranked.into_iter().map(|(_, index, position)| (&fleets[index], position)).collect()
+    ranked
+        .into_iter()
+        .map(|(urgency, index, position)| (fleets[index], position, urgency))
+        .collect()
 }

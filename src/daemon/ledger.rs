@@ -120,6 +120,15 @@ impl Ledger {
             record => Ok((None, record)),
         }
     }
+
+    pub(super) fn join(&self, record: &[u8]) -> Vec<u8> {
+        let mut row = Vec::with_capacity(1000);
+        row.extend([LEDGER_MARK, LEDGER_VERSION]);
+        let mut row =
+            postcard::to_extend(self, row).expect("a ledger holds only numbers, text and lists");
+        row.extend(record);
+        row
+    }
 }
 
 impl Tracked {
@@ -128,12 +137,7 @@ impl Tracked {
     }
 
     pub(super) fn to_bytes(&self) -> Vec<u8> {
-        let mut row = Vec::with_capacity(1000);
-        row.extend([LEDGER_MARK, LEDGER_VERSION]);
-        let mut row = postcard::to_extend(&self.ledger, row)
-            .expect("a ledger holds only numbers, text and lists");
-        row.extend(self.asset.to_bytes());
-        row
+        self.ledger.join(&self.asset.to_bytes())
     }
 
     pub(super) fn status<'a>(&'a self, monitor: &'a Monitor, name: &'a str) -> Status<'a> {

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde_json::value::RawValue;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::clerk::{Deed, Denial};
 use super::site::Setup;
 use super::store::{Draft, Letter};
+use crate::ingest::MOST_PAYLOAD_BYTES;
 use crate::time::Stamp;
 
 /// To the engine. Everything between `Connected` and `Lost` belongs to that connection.
@@ -18,6 +19,8 @@ pub(super) enum Input {
     Subscribed,
     /// The backlog that the broker kept for us has all arrived.
     CaughtUp,
+    /// Messages are waiting or cannot be had, until the next `Subscribed`.
+    Behind,
     Message(Delivery),
     /// The broker's answer to the alert of this number.
     Answer {
@@ -62,8 +65,35 @@ pub(super) struct Delivery {
     pub(super) arrived: Stamp,
     /// `None` at QoS 0.
     pub(super) ticket: Option<Ticket>,
+    /// Its place in a stream, which is stored with its effect. Zero where a broker keeps our place.
+    pub(super) position: u64,
     /// Its share of the queue's memory, given back when it is dropped.
     pub(super) _room: Option<OwnedSemaphorePermit>,
+}
+
+/// The memory that messages may take while they wait for the engine. Beyond it, their source is left unread.
+pub(super) struct Room(Arc<Semaphore>);
+
+impl Room {
+    const BYTES: usize = MOST_PAYLOAD_BYTES + 2 * u16::MAX as usize;
+    const BYTES_PER_MESSAGE: usize = 256;
+
+    pub(super) fn new() -> Self {
+        Self(Arc::new(Semaphore::new(Self::BYTES)))
+    }
+
+    /// Waits until there is room for a message, and leaves out a payload that is too large.
+    pub(super) async fn admit(&self, topic: String, payload: Bytes, arrived: Stamp) -> Delivery {
+        let payload = Some(payload).filter(|payload| payload.len() <= MOST_PAYLOAD_BYTES);
+        let size = Self::BYTES_PER_MESSAGE + topic.len() + payload.as_ref().map_or(0, Bytes::len);
+        let size = size.min(Self::BYTES);
+        // Otherwise we would be woken for each message that the engine takes.
+        if self.0.available_permits() < size {
+            drop(self.0.acquire_many(Self::BYTES as u32 / 2).await);
+        }
+        let _room = Arc::clone(&self.0).acquire_many_owned(size as u32).await.ok();
+        Delivery { topic, payload, retained: false, arrived, ticket: None, position: 0, _room }
+    }
 }
 
 /// What it takes to acknowledge a message.

@@ -3,10 +3,15 @@
 //! One thread serves MQTT and HTTP. Another, the engine's, owns the store and is the only writer of assets.
 //! A reading goes one way: broker, `ingest`, `monitor`, store, and then acknowledgement and publication.
 
+// What only a worker uses is left in a gateway's source, where it costs nothing.
+#![cfg_attr(not(feature = "cluster"), allow(dead_code))]
+
 mod backups;
 mod broker;
 mod clerk;
 mod clock;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod config;
 mod control;
 mod courier;
@@ -35,6 +40,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use clock::{Clocks, Reading, wall_clock};
+#[cfg(feature = "cluster")]
+pub(crate) use cluster::affinities;
 pub(crate) use config::{Broker, Config, LogConfig, Starter, Token};
 pub(crate) use control::{Control, Remote, encoded};
 pub(crate) use demo::{DemoNews, DemoOptions, demo};
@@ -45,7 +52,7 @@ use parking_lot::Mutex;
 pub(crate) use probe::{Finding, Listening, Outcome, Probe};
 pub(crate) use reload::Reloader;
 use site::{Opening, Setup, Site};
-use store::{Archive, SetAside, Store};
+use store::{Archive, Records, SetAside, Store};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tracing::info;
@@ -56,10 +63,16 @@ use crate::time::Span;
 /// How long a stop waits for the broker to take our last packets.
 const GOODBYE_WITHIN: Duration = Duration::from_secs(2);
 
+type OpenRecords = Box<dyn Fn() -> Result<Box<dyn Records + Send>> + Send + Sync>;
+
 /// What the engine, MQTT and HTTP all see.
 struct Shared {
     sites: watch::Sender<Arc<Site>>,
     archive: Archive,
+    /// What has been committed, wherever that is kept.
+    records: OpenRecords,
+    /// In a cluster: until when no other worker takes these assets over.
+    lease: Option<Arc<Mutex<Instant>>>,
     inbox: mpsc::Sender<Input>,
     metrics: Metrics,
     presence_topic: String,
@@ -84,7 +97,9 @@ impl Shared {
         Self {
             presence_topic: site.config().mqtt.presence_topic(),
             sites: watch::Sender::new(Arc::new(site)),
-            archive,
+            archive: archive.clone(),
+            records: Box::new(move || Ok(Box::new(archive.view()?))),
+            lease: None,
             inbox,
             metrics,
             watched: Mutex::default(),
@@ -108,6 +123,11 @@ impl Shared {
         self.sites.send_replace(site);
     }
 
+    /// False while another worker may know better, so that nothing stale is said.
+    fn is_current(&self) -> bool {
+        self.lease.as_ref().is_none_or(|until| Instant::now() < *until.lock())
+    }
+
     fn beat(&self) {
         self.heartbeat.fetch_add(1, Ordering::Relaxed);
     }
@@ -127,26 +147,57 @@ impl Shared {
 
 /// Runs until SIGTERM or Ctrl-C. The fleets in `may_reset` may lose beliefs that history cannot rebuild.
 pub(crate) fn run(config: Config, may_reset: &[String], reloader: Reloader) -> Result<()> {
+    let names: Vec<&String> = config.fleets.iter().map(|fleet| &fleet.name).collect();
+    if let Some(unknown) = may_reset.iter().find(|name| !names.contains(name)) {
+        bail!("there is no fleet `{unknown}` to reset; {}", suggestion(unknown, &names));
+    }
+    #[cfg(feature = "cluster")]
+    if config.cluster.is_some() {
+        return cluster::run(config, may_reset, reloader);
+    }
     runtime()?.block_on(async {
-        // From the first, since it would otherwise end a daemon that is still starting.
-        #[cfg(unix)]
-        let mut hangups = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
+        let attendant = Attendant::new(reloader)?;
         let loaded = Loaded::new(config, may_reset)?;
         let stop = stop_signal()?;
         let running = loaded.start()?;
         backups::keep(Arc::clone(&running.shared));
-        let reload = reloader.spawn(Arc::clone(&running.shared));
+        attendant.attend(&running.shared);
+        running.run_until(stop).await
+    })
+}
+
+/// Serves the supervisor: its SIGHUP, and systemd's wish to know how we are.
+struct Attendant {
+    reloader: Reloader,
+    #[cfg(unix)]
+    hangups: tokio::signal::unix::Signal,
+}
+
+impl Attendant {
+    /// Call it first, since SIGHUP would otherwise end a daemon that is still starting.
+    fn new(reloader: Reloader) -> Result<Self> {
+        #[cfg(unix)]
+        let hangups = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
+        Ok(Self {
+            reloader,
+            #[cfg(unix)]
+            hangups,
+        })
+    }
+
+    fn attend(self, shared: &Arc<Shared>) {
+        let reload = self.reloader.spawn(Arc::clone(shared));
         #[cfg(unix)]
         {
-            tokio::spawn(systemd::report(Arc::clone(&running.shared)));
+            let mut hangups = self.hangups;
+            tokio::spawn(systemd::report(Arc::clone(shared)));
             tokio::spawn(async move {
                 while hangups.recv().await.is_some() {
                     let _ = reload.try_send(());
                 }
             });
         }
-        running.run_until(stop).await
-    })
+    }
 }
 
 /// A daemon with its store open and its policies solved, not yet serving.
@@ -168,10 +219,6 @@ struct Running {
 
 impl Loaded {
     fn new(config: Config, may_reset: &[String]) -> Result<Self> {
-        let names: Vec<&String> = config.fleets.iter().map(|fleet| &fleet.name).collect();
-        if let Some(unknown) = may_reset.iter().find(|name| !names.contains(name)) {
-            bail!("there is no fleet `{unknown}` to reset; {}", suggestion(unknown, &names));
-        }
         let (store, listen) =
             (Store::open_or_rescue(&config.store, wall_clock())?, config.http.listen);
         let unusable = format!("cannot use the store in {}", config.store.path.display());
@@ -180,16 +227,12 @@ impl Loaded {
             let (view, reading) =
                 (&store.archive().view()?, Reading { wall: wall_clock(), uptime: Span::ZERO });
             let clocks = Clocks::new(view.meta("clocks")?.unwrap_or_default(), reading);
-            let (metrics, now) = (&metrics, clocks.now());
-            let opening =
-                Opening { view, metrics, may_reset, subscribed: Vec::new(), now, pulse: &|| {} };
+            let opening = Opening { may_reset, ..Opening::new(view, &metrics, clocks.now()) };
             let set_aside = view.meta(engine::TOLD_KEY)?.unwrap_or_default();
             anyhow::Ok((Site::open(setup, &opening)?, clocks, set_aside))
         };
         let ((site, arrears), clocks, set_aside) = open().context(unusable.clone())?;
-        let listener = std::net::TcpListener::bind(listen).with_context(|| {
-            format!("cannot serve HTTP on {listen}; set another `listen` in [http]")
-        })?;
+        let listener = http::bind(listen)?;
         let (inbox, inputs) = mpsc::channel();
         let shared = Arc::new(Shared::new(site, metrics, store.archive().clone(), inbox));
         *shared.set_aside.lock() = set_aside;
@@ -209,13 +252,7 @@ impl Loaded {
                 (host, port, Some(version), Some(addresses))
             }
         };
-        listener.set_nonblocking(true)?;
-        let http = listener.local_addr()?;
-        tokio::spawn(http::serve(
-            tokio::net::TcpListener::from_std(listener)?,
-            Arc::clone(&shared),
-        ));
-        info!(listen = %http, "serving HTTP; the page is at http://{}/", broker::reachable(http));
+        let http = http::serve(listener, http::Gateway(Arc::clone(&shared)))?;
 
         let session = mqtt::Session { host, port, version, shared: Arc::clone(&shared) };
         let engine = tokio::task::spawn_blocking(move || engine::drive(engine, &inputs, started));

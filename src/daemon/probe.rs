@@ -114,57 +114,25 @@ impl<'a> Probe<'a> {
         subscribed: impl Fn(&[String]),
         mut tell: impl FnMut(&str, &[Finding<'a>]) -> std::io::Result<()>,
     ) -> Result<()> {
-        let config = self.config;
-        let (host, port, version) = match config.mqtt.broker.clone() {
-            Broker::Remote { host, port, version } => (host, port, version),
-            Broker::Embedded { listen, listen_v5 } => {
-                let (host, port, version) = Addresses::new(listen, listen_v5).own_way_in();
-                (host, port, Some(version))
-            }
-        };
-        let filters = Filters::new(config.fleets.iter(), &[], config.mqtt.presence_topic());
-        let endpoint = Endpoint { config: &config.mqtt, host: &host, port, version, will: None };
+        let (mqtt, fleets) = (&self.config.mqtt, self.config.fleets.iter());
+        let filters = Filters::new(fleets, &[], mqtt.presence_topic());
         let listen = async {
-            let (client, mut events) = endpoint.open().await.map_err(|failure| {
-                let advice = match (failure.rejection, &config.mqtt.broker) {
-                    (Some(rejection), _) => <[&str; 2]>::from(rejection.explained()).join("; "),
-                    (None, Broker::Embedded { .. }) => {
-                        "the embedded broker runs only while the daemon does".to_owned()
+            #[cfg(feature = "cluster")]
+            if let Some(cluster) = &self.config.cluster {
+                let mut listener =
+                    super::cluster::Listener::open(cluster, filters.needed()).await?;
+                subscribed(filters.needed());
+                for _ in 0..options.count.unwrap_or(u64::MAX) {
+                    let (topic, payload) = listener.next().await?;
+                    tell(&topic, &self.examine(&topic, &payload, false))?;
+                    if let Some((topic, payload)) = self.request.take().filter(|_| options.rebirth)
+                    {
+                        listener.publish(&topic, payload).await?;
                     }
-                    (None, Broker::Remote { .. }) => "check `url` in [mqtt]".to_owned(),
-                };
-                anyhow!("cannot connect to {host}:{port} ({}): {advice}", failure.reason)
-            })?;
-            client.subscribe(filters.needed());
-            let mut seen = 0;
-            while options.count.is_none_or(|count| seen < count) {
-                match events
-                    .next()
-                    .await
-                    .map_err(|failure| anyhow!("lost the broker: {}", failure.reason))?
-                {
-                    Packet::Subscribed(granted) => {
-                        if let Some((filter, _)) =
-                            filters.needed().iter().zip(granted).find(|(_, qos)| qos.is_err())
-                        {
-                            bail!(
-                                "the broker refused a subscription to {filter}; check its access rules"
-                            );
-                        }
-                        subscribed(filters.needed());
-                    }
-                    Packet::Message { topic, payload, retained, ticket } => {
-                        ticket.into_iter().for_each(|ticket| client.acknowledge(ticket));
-                        tell(&topic, &self.examine(&topic, &payload, retained))?;
-                        seen += 1;
-                    }
-                    Packet::Answered { .. } => {}
                 }
-                if let Some((topic, payload)) = self.request.take().filter(|_| options.rebirth) {
-                    client.publish(topic, payload, false).await;
-                }
+                return Ok(());
             }
-            Ok(())
+            self.listen_to_broker(options, &filters, subscribed, &mut tell).await
         };
         runtime()?.block_on(async {
             let stop = stop_signal()?;
@@ -174,6 +142,65 @@ impl<'a> Probe<'a> {
                 () = tokio::time::sleep(options.time.unwrap_or(Duration::MAX)) => Ok(()),
             }
         })
+    }
+
+    async fn listen_to_broker(
+        &mut self,
+        options: &Listening,
+        filters: &Filters,
+        subscribed: impl Fn(&[String]),
+        mut tell: impl FnMut(&str, &[Finding<'a>]) -> std::io::Result<()>,
+    ) -> Result<()> {
+        let config = self.config;
+        let (host, port, version) = match config.mqtt.broker.clone() {
+            Broker::Remote { host, port, version } => (host, port, version),
+            Broker::Embedded { listen, listen_v5 } => {
+                let (host, port, version) = Addresses::new(listen, listen_v5).own_way_in();
+                (host, port, Some(version))
+            }
+        };
+
+        let endpoint = Endpoint { config: &config.mqtt, host: &host, port, version, will: None };
+        let (client, mut events) = endpoint.open().await.map_err(|failure| {
+            let advice = match (failure.rejection, &config.mqtt.broker) {
+                (Some(rejection), _) => <[&str; 2]>::from(rejection.explained()).join("; "),
+                (None, Broker::Embedded { .. }) => {
+                    "the embedded broker runs only while the daemon does".to_owned()
+                }
+                (None, Broker::Remote { .. }) => "check `url` in [mqtt]".to_owned(),
+            };
+            anyhow!("cannot connect to {host}:{port} ({}): {advice}", failure.reason)
+        })?;
+        client.subscribe(filters.needed());
+        let mut seen = 0;
+        while options.count.is_none_or(|count| seen < count) {
+            match events
+                .next()
+                .await
+                .map_err(|failure| anyhow!("lost the broker: {}", failure.reason))?
+            {
+                Packet::Subscribed(granted) => {
+                    if let Some((filter, _)) =
+                        filters.needed().iter().zip(granted).find(|(_, qos)| qos.is_err())
+                    {
+                        bail!(
+                            "the broker refused a subscription to {filter}; check its access rules"
+                        );
+                    }
+                    subscribed(filters.needed());
+                }
+                Packet::Message { topic, payload, retained, ticket } => {
+                    ticket.into_iter().for_each(|ticket| client.acknowledge(ticket));
+                    tell(&topic, &self.examine(&topic, &payload, retained))?;
+                    seen += 1;
+                }
+                Packet::Answered { .. } => {}
+            }
+            if let Some((topic, payload)) = self.request.take().filter(|_| options.rebirth) {
+                client.publish(topic, payload, false).await;
+            }
+        }
+        Ok(())
     }
 }
 

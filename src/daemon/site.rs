@@ -9,6 +9,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use tracing::{info, warn};
 
 use super::clerk::{Clerk, Pending};
+use super::clock::{Clocks, Reading, SavedClocks, wall_clock};
 use super::config::{Config, FleetConfig};
 use super::engine::Place;
 use super::fleet::Fleet;
@@ -16,11 +17,12 @@ use super::history::Log;
 use super::ledger::{Kind, Ledger, Tracked};
 use super::metrics::Metrics;
 use super::mqtt::Filters;
-use super::store::{BROKER, View, policy_cache};
+use super::store::{Stored, parse_meta, policy_cache};
 use crate::file::create_folder;
 use crate::monitor::{Asset, Gap, Glossary, Layout, Monitor, Now, Resolution, Vigil};
 use crate::policy::Policy;
 use crate::solve::{SolveOptions, solve};
+use crate::time::Span;
 
 /// A configuration with its policies solved.
 #[derive(Clone)]
@@ -40,11 +42,17 @@ pub(super) struct Site {
     pub(super) setup: Setup,
     pub(super) fleets: Vec<Fleet>,
     pub(super) filters: Filters,
+    /// `None` if every asset is this site's.
+    pub(super) remit: Option<Remit>,
 }
+
+/// Says by the names of its fleet and itself whether an asset belongs to a site.
+pub(super) type Remit = Arc<dyn Fn(&str, &str) -> bool + Send + Sync>;
 
 /// What it takes to open a site.
 pub(super) struct Opening<'a> {
-    pub(super) view: &'a View,
+    pub(super) view: &'a dyn Stored,
+    pub(super) remit: Option<Remit>,
     pub(super) metrics: &'a Metrics,
     /// The fleets that may lose beliefs which history cannot rebuild.
     pub(super) may_reset: &'a [String],
@@ -53,6 +61,20 @@ pub(super) struct Opening<'a> {
     pub(super) now: Now,
     /// Called for each asset, to show that long work is not a hang.
     pub(super) pulse: &'a dyn Fn(),
+}
+
+impl<'a> Opening<'a> {
+    pub(super) fn new(view: &'a dyn Stored, metrics: &'a Metrics, now: Now) -> Self {
+        Self {
+            view,
+            remit: None,
+            metrics,
+            may_reset: &[],
+            subscribed: Vec::new(),
+            now,
+            pulse: &|| {},
+        }
+    }
 }
 
 /// What opening a site leaves for the engine to commit.
@@ -104,7 +126,7 @@ impl Site {
             |(index, plan): (usize, &Plan)| open_fleet(index, plan.clone(), opening, &mut arrears);
         let fleets: Vec<Fleet> = setup.plans.iter().enumerate().map(open).collect::<Result<_>>()?;
 
-        let stored: Vec<String> = view.meta("filters")?.unwrap_or_default();
+        let stored: Vec<String> = parse_meta(view, "filters")?.unwrap_or_default();
         let ever_used: BTreeSet<String> =
             stored.iter().chain(&opening.subscribed).cloned().collect();
         let configs = fleets.iter().map(|fleet| &*fleet.config);
@@ -113,11 +135,32 @@ impl Site {
         if filters.all() != stored {
             arrears.store("filters".to_owned(), &filters.all());
         }
-        let receivers = setup.config.receivers.iter().map(|receiver| &*receiver.name);
-        for name in [BROKER].into_iter().chain(receivers) {
+        for name in setup.config.receiver_names() {
             arrears.outboxes.push((name.into(), view.outbox_size(name)?));
         }
-        Ok((Self { setup, fleets, filters }, arrears))
+        Ok((Self { setup, fleets, filters, remit: opening.remit.clone() }, arrears))
+    }
+
+    /// Sees that a site could be opened, and keeps nothing of it.
+    pub(super) fn rehearse(setup: &Setup, view: &dyn Stored, clocks: SavedClocks) -> Result<()> {
+        let now = Clocks::new(clocks, Reading { wall: wall_clock(), uptime: Span::ZERO }).now();
+        let (metrics, remit) = (Metrics::new(), Some(Arc::new(|_: &str, _: &str| false) as Remit));
+        Self::open(setup.clone(), &Opening { remit, ..Opening::new(view, &metrics, now) }).map(drop)
+    }
+
+    /// With no assets, and taking none.
+    pub(super) fn empty(setup: Setup, metrics: &Metrics) -> Self {
+        let fleet = |plan: &Plan| Fleet::new(plan.clone(), Glossary::default(), metrics);
+        Self {
+            fleets: setup.plans.iter().map(fleet).collect(),
+            filters: Filters::new([].into_iter(), &[], String::new()),
+            remit: Some(Arc::new(|_, _| false)),
+            setup,
+        }
+    }
+
+    pub(super) fn is_concerned_with(&self, fleet: &str, asset: &str) -> bool {
+        self.remit.as_ref().is_none_or(|remit| remit(fleet, asset))
     }
 
     pub(super) fn config(&self) -> &Config {
@@ -137,16 +180,17 @@ fn open_fleet(
     arrears: &mut Arrears,
 ) -> Result<Fleet> {
     let (view, now, name) = (opening.view, opening.now, plan.config.name.clone());
-    let (layout_key, glossary_key) = (format!("layout/{name}"), Fleet::glossary_key(&name));
-    let (layout, stored) = (Layout::of(&plan.config.model), view.meta::<Layout>(&layout_key)?);
+    let (layout_key, glossary_key) = (Fleet::layout_key(&name), Fleet::glossary_key(&name));
+    let (layout, stored) =
+        (Layout::of(&plan.config.model), parse_meta::<Layout>(view, &layout_key)?);
     let earlier = stored.as_ref().filter(|&stored| *stored != layout);
-    let glossary: Glossary = view.meta(&glossary_key)?.unwrap_or_default();
+    let glossary: Glossary = parse_meta(view, &glossary_key)?.unwrap_or_default();
     let fleet = Fleet::new(plan, glossary.clone(), opening.metrics);
     let mut assets = fleet.assets.write();
     let mut change =
         ModelChange { may_reset: opening.may_reset.contains(&name), ..ModelChange::default() };
 
-    view.each_asset(&name, |asset_name, row| {
+    view.each_asset(&name, &mut |asset_name, row| {
         (opening.pulse)();
         let unreadable =
             |reason| anyhow!("the stored record of {name}/{asset_name} is unreadable: {reason}");
@@ -157,7 +201,8 @@ fn open_fleet(
         let has_ledger = ledger.is_some();
         let mut tracked = Tracked { asset, ledger: ledger.unwrap_or_default() };
         fleet.set_retired(&mut Ledger::default(), tracked.ledger.retired);
-        let (pending, fetch) = (&mut arrears.pending, &|key| view.entry(key));
+        let (pending, fetch) =
+            (&mut arrears.pending, &|spot| view.entry((&name, asset_name), spot));
         let mut clerk =
             Clerk { fleet: &fleet, name: asset_name, tracked: &mut tracked, pending, fetch, now };
         if !has_ledger {
@@ -183,14 +228,17 @@ fn open_fleet(
         Ok(())
     })?;
     change.report(&name);
-    for listed in &fleet.config.assets {
+    let is_ours = |asset: &&String| opening.remit.as_ref().is_none_or(|remit| remit(&name, asset));
+    for listed in fleet.config.assets.iter().filter(is_ours) {
         let position = assets.len();
         assets.entry(listed.as_str().into()).or_insert_with(|| {
             arrears.assets.insert((index, position));
             fleet.pack(&Tracked::new(Asset::listed(&fleet.monitor, now)), now.watched)
         });
     }
-    info!(fleet = name, model = fleet.config.model.name, assets = assets.len(), "fleet loaded");
+    if opening.remit.is_none() {
+        info!(fleet = name, model = fleet.config.model.name, assets = assets.len(), "fleet loaded");
+    }
     if stored.as_ref() != Some(&layout) {
         arrears.store(layout_key, &layout);
     }

@@ -46,6 +46,22 @@ impl TopicPattern {
         &self.filter
     }
 
+    /// One pattern for each filter that no other covers, in order.
+    pub(crate) fn widest<'a>(patterns: impl Iterator<Item = &'a Self>) -> Vec<&'a Self> {
+        let all = Vec::from_iter(patterns);
+        let is_covered =
+            |own: &Self| all.iter().any(|other| other.filter != own.filter && other.covers(own));
+        let mut widest = Vec::from_iter(all.iter().copied().filter(|own| !is_covered(own)));
+        widest.sort_by_key(|pattern| pattern.filter());
+        widest.dedup_by_key(|pattern| pattern.filter());
+        widest
+    }
+
+    #[cfg(feature = "cluster")]
+    pub(crate) fn asset_level(&self) -> Option<usize> {
+        self.asset_level
+    }
+
     pub(crate) fn names_asset(&self) -> bool {
         self.asset_level.is_some()
     }

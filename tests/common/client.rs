@@ -18,7 +18,7 @@ impl Client {
         Self::with(MqttOptions::new(format!("test-{}", super::free_port()), "127.0.0.1", port))
     }
 
-    fn with(mut options: MqttOptions) -> Self {
+    pub fn with(mut options: MqttOptions) -> Self {
         options.set_max_packet_size(16 << 20, 16 << 20);
         let (client, mut connection) = rumqttc::Client::new(options, 16);
         connection.eventloop.network_options.set_tcp_nodelay(true);
@@ -48,7 +48,7 @@ impl Client {
         Self::with(options).subscribe(filter)
     }
 
-    fn subscribe(self, filter: &str) -> Self {
+    pub fn subscribe(self, filter: &str) -> Self {
         self.client.subscribe(filter, QoS::AtLeastOnce).unwrap();
         self.answers.recv_timeout(PATIENCE).unwrap();
         self
@@ -67,7 +67,7 @@ impl Client {
         self.answers.recv_timeout(PATIENCE).unwrap();
     }
 
-    pub fn send_unanswered(&self, topic: &str, payload: &str) {
+    pub fn send_unanswered(&self, topic: &str, payload: impl Into<Vec<u8>>) {
         self.client.publish(topic, QoS::AtMostOnce, false, payload).unwrap();
     }
 

@@ -3,9 +3,12 @@
 // Each test crate uses its own part of this.
 #![allow(dead_code, unreachable_pub, clippy::unwrap_used)]
 
+mod certificates;
 mod client;
 mod daemon;
+mod mosquitto;
 mod plant;
+pub mod protobuf;
 mod webhook;
 
 use std::net::TcpListener;
@@ -14,8 +17,13 @@ use std::process::{Command, Output};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+use serde_json::Value;
+
 #[allow(unused_imports)]
-pub use {client::Client, daemon::*, plant::Plant, webhook::Webhook};
+pub use {
+    certificates::*, client::Client, daemon::*, mosquitto::Mosquitto, plant::Plant,
+    webhook::Webhook,
+};
 
 /// A day in 2024, in Unix time.
 pub const ORIGIN: i64 = 1_710_000_000;
@@ -64,11 +72,25 @@ pub fn fails(args: &[&str]) -> String {
     String::from_utf8(output.stderr).unwrap()
 }
 
-pub fn json_lines(args: &[&str]) -> Vec<serde_json::Value> {
+pub fn json_lines(args: &[&str]) -> Vec<Value> {
     succeeds(&[args, &["--json"]].concat())
         .lines()
         .map(|line| serde_json::from_str(line).unwrap())
         .collect()
+}
+
+/// Whether `actual` has all that `expected` has. Later versions may add fields, and round differently.
+pub fn holds(actual: &Value, expected: &Value) -> bool {
+    match (actual, expected) {
+        (_, Value::Object(fields)) => fields.iter().all(|(key, value)| holds(&actual[key], value)),
+        (Value::Array(a), Value::Array(b)) => {
+            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| holds(a, b))
+        }
+        _ => actual
+            .as_f64()
+            .zip(expected.as_f64())
+            .map_or(actual == expected, |(a, b)| (a - b).abs() <= 1e-9 * b.abs()),
+    }
 }
 
 /// A temporary folder whose files are named by text, as arguments are.

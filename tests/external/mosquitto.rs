@@ -1,66 +1,10 @@
 //! The daemon against a real broker, in both protocol versions.
 
-use std::net::TcpStream;
-use std::process::{Command, Stdio};
-
 use serde_json::json;
 
-use crate::common::{Client, Daemon, Folder, ORIGIN, Process, eventually, free_port, json_lines};
+use crate::common::{Client, Mosquitto, ORIGIN, eventually, json_lines};
 
 pub(crate) const VERSIONS: [&str; 2] = ["3.1.1", "5"];
-
-pub(crate) struct Mosquitto {
-    pub(crate) folder: Folder,
-    pub(crate) port: u16,
-    process: Option<Process>,
-}
-
-impl Mosquitto {
-    pub(crate) fn start() -> Self {
-        Self::with(|_| "allow_anonymous true".to_owned())
-    }
-
-    pub(crate) fn with(settings: impl Fn(&Folder) -> String) -> Self {
-        let mut broker = Self { folder: Folder::new(), port: free_port(), process: None };
-        // Started by root, it would otherwise become a user who cannot read this folder.
-        let common = format!(
-            "listener {} 127.0.0.1\nuser root\nset_tcp_nodelay true\nmax_queued_messages 0",
-            broker.port
-        );
-        broker.folder.write("mosquitto.conf", format!("{common}\n{}\n", settings(&broker.folder)));
-        broker.restart();
-        broker
-    }
-
-    pub(crate) fn signal(&self, name: &str) {
-        self.process.as_ref().unwrap().signal(name);
-    }
-
-    pub(crate) fn stop(&mut self) {
-        self.signal("TERM");
-        self.process.take().unwrap().wait();
-    }
-
-    /// Without `persistence`, it forgets every session.
-    pub(crate) fn restart(&mut self) {
-        self.process = None;
-        let spawn = |program| {
-            Command::new(program)
-                .args(["-c", &self.folder.path("mosquitto.conf")])
-                .stderr(Stdio::null())
-                .spawn()
-        };
-        let child = spawn("mosquitto")
-            .or_else(|_| spawn("/usr/sbin/mosquitto"))
-            .expect("these tests need Mosquitto installed");
-        self.process = Some(Process(child));
-        eventually("Mosquitto", || TcpStream::connect(("127.0.0.1", self.port)).ok());
-    }
-
-    pub(crate) fn daemon(&self, version: &str, more: &str) -> Daemon {
-        Daemon::new(&format!("url = 'mqtt://127.0.0.1:{}'\nversion = '{version}'", self.port), more)
-    }
-}
 
 #[test]
 fn the_broker_says_when_the_daemon_is_gone() {

@@ -3,24 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{Recipe, TIME, both, gist};
-
-/// A protobuf field, written here by hand so that it owes nothing to the decoder.
-fn field(number: u8, kind: u8, body: &[u8]) -> Vec<u8> {
-    let length = (kind == 2).then_some(body.len() as u8);
-    [number << 3 | kind].into_iter().chain(length).chain(body.iter().copied()).collect()
-}
-
-fn whole(number: u8, value: u64) -> Vec<u8> {
-    let groups = (0..10)
-        .map(|group| value >> (7 * group))
-        .enumerate()
-        .take_while(|&(group, rest)| group == 0 || rest > 0);
-    field(
-        number,
-        0,
-        &groups.map(|(_, rest)| rest as u8 & 0x7f | u8::from(rest > 0x7f) << 7).collect::<Vec<_>>(),
-    )
-}
+use crate::common::protobuf::{field, float, whole};
 
 /// What `probe` finds in two births and then these messages, each (topic's end, seq, metrics).
 fn sparkplug(messages: &[(&str, u64, Vec<Vec<u8>>)]) -> Vec<Value> {
@@ -58,10 +41,6 @@ fn sparkplug(messages: &[(&str, u64, Vec<Vec<u8>>)]) -> Vec<Value> {
 }
 
 const MILLIS: u64 = 1_767_592_800_000;
-
-fn float(value: f32) -> Vec<u8> {
-    field(12, 5, &value.to_le_bytes())
-}
 
 fn birth_number(number: u64) -> Vec<u8> {
     [field(1, 2, b"bdSeq"), whole(4, 4), whole(11, number)].concat()

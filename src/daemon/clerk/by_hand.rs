@@ -52,6 +52,12 @@ pub(in crate::daemon) enum Denial {
     Unavailable(String),
 }
 
+impl Denial {
+    pub(in crate::daemon) fn missing(what: &str) -> Self {
+        Self::NotFound(format!("there is no such {what}"))
+    }
+}
+
 impl From<Gap> for Denial {
     fn from(gap: Gap) -> Self {
         if gap == Gap::NoSuchReport {

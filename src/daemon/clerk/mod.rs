@@ -71,7 +71,7 @@ impl Clerk<'_> {
             asset.begin_history(pen);
             pen.flush();
         });
-        let fetch = |key| self.pending.log.fetch(key, self.fetch);
+        let fetch = |spot| self.pending.log.fetch(spot, self.fetch);
         self.tracked.ledger.thread.read(&fetch, self.fleet.config.history, enough)
     }
 

@@ -1,6 +1,8 @@
 //! The daemon's configuration: a TOML file, with overrides from the environment. docs/configuration.md lists the keys.
 
 mod alerting;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod fleet;
 mod http;
 mod mqtt;
@@ -16,6 +18,8 @@ mod tls;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 
+#[cfg(feature = "cluster")]
+pub(crate) use cluster::ClusterConfig;
 pub(crate) use fleet::FleetConfig;
 pub(crate) use http::{HttpConfig, Token};
 pub(crate) use mqtt::{Broker, MqttConfig, Version};
@@ -24,15 +28,20 @@ pub(crate) use starter::Starter;
 pub(crate) use store::StoreConfig;
 use tracing::level_filters::LevelFilter;
 
+use super::store::BROKER;
 use crate::file::{Fault, FileError, Node, Table};
 use crate::time::Span;
 
-const SECTIONS: &[&str] = &["mqtt", "sparkplug", "http", "store", "log", "receivers", "fleets"];
+const SECTIONS: &[&str] =
+    &["mqtt", "cluster", "sparkplug", "http", "store", "log", "receivers", "fleets"];
 const VARIABLE_PREFIX: &str = "WEARWATCH_";
 
 #[derive(Debug)]
 pub(crate) struct Config {
     pub(crate) mqtt: MqttConfig,
+    /// With one, only the prefix of `mqtt` counts.
+    #[cfg(feature = "cluster")]
+    pub(crate) cluster: Option<ClusterConfig>,
     /// The least time between rebirth requests to one Sparkplug node; `None` to send none.
     pub(crate) rebirth_interval: Option<Span>,
     pub(crate) http: HttpConfig,
@@ -101,6 +110,13 @@ impl Config {
 
     fn read(root: &Node, folder: &Path) -> Result<Self, Invalid> {
         let file = root.table(SECTIONS)?;
+        #[cfg(feature = "cluster")]
+        let cluster = ClusterConfig::read(file, folder)?;
+        #[cfg(not(feature = "cluster"))]
+        if let Some(node) = file.get("cluster") {
+            let message = "this wearwatch was built without the `cluster` feature";
+            return Err(node.fault(message).into());
+        }
         let mqtt = MqttConfig::read(file, folder)?;
         let rebirth_interval = (file.section("sparkplug", &["rebirth_interval"])?)
             .optional("rebirth_interval", sensors::span_or_never)?
@@ -129,13 +145,38 @@ impl Config {
                 return Err(key.fault(message).into());
             }
         }
-        Ok(Self { mqtt, rebirth_interval, http, store, log, receivers, fleets })
+        #[cfg(feature = "cluster")]
+        if let Some(cluster) = &cluster {
+            cluster.check_fleets(&fleets, listed, &topic_keys)?;
+        }
+        Ok(Self {
+            mqtt,
+            #[cfg(feature = "cluster")]
+            cluster,
+            rebirth_interval,
+            http,
+            store,
+            log,
+            receivers,
+            fleets,
+        })
+    }
+
+    /// Everyone who gets alerts, the broker first.
+    pub(crate) fn receiver_names(&self) -> impl Iterator<Item = &str> {
+        [BROKER].into_iter().chain(self.receivers.iter().map(|receiver| &*receiver.name))
     }
 
     /// A key that only a restart can change, if `other` has another value for one.
     pub(crate) fn fixed_key_changed_in(&self, other: &Self) -> Option<&'static str> {
         let (ours, theirs) = (&self.mqtt, &other.mqtt);
         let keys = [
+            #[cfg(feature = "cluster")]
+            (
+                self.cluster.as_ref().map(ClusterConfig::fixed)
+                    != other.cluster.as_ref().map(ClusterConfig::fixed),
+                "[cluster]",
+            ),
             (
                 ours.broker != theirs.broker || ours.tls.is_some() != theirs.tls.is_some(),
                 "the broker's address or version",

@@ -46,7 +46,7 @@ pub(crate) enum Version {
     V5,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Login {
     pub(crate) username: String,
     pub(crate) password: String,
@@ -183,7 +183,7 @@ fn version(node: &Node) -> Result<Option<Version>, Fault> {
     )
 }
 
-fn login(table: Table<'_>, folder: &Path) -> Result<Option<Login>, Fault> {
+pub(super) fn login(table: Table<'_>, folder: &Path) -> Result<Option<Login>, Fault> {
     let read = |node: &Node| match node.key() {
         key if key.ends_with("_file") => {
             Ok(secret_file(node, folder)?.trim_end_matches('\n').to_owned())

@@ -133,3 +133,57 @@ fn a_password_reaches_no_message() {
     .unwrap();
     assert!(!format!("{:?}", config.mqtt).contains("hunter2"));
 }
+
+#[cfg(feature = "cluster")]
+#[test]
+fn what_a_cluster_cannot_take_is_named_with_its_line() {
+    let fleet = "[fleets.other]\nmodel = 'motor.toml'";
+    for (addition, expected) in [
+        ("partitions = 0".to_owned(), "from 1 to 256"),
+        ("name = 'a.b'".to_owned(), "letters, digits and hyphens"),
+        ("retention = '5m'".to_owned(), "from \"2h\""),
+        ("ca_file = 'motor.toml'".to_owned(), "tls://"),
+        ("credentials_file = 'motor.toml'".to_owned(), ".creds file"),
+        ("[mqtt]\nurl = 'mqtt://host'".to_owned(), "takes only `prefix`"),
+        ("[store]\nbackups = 'b'".to_owned(), "is for a single gateway"),
+        (format!("{fleet}\ntopic = '+/x/y/{{asset}}/z'"), "first level must be fixed"),
+        (format!("{fleet}\ntopic = 'hall 2/{{asset}}'"), "a space"),
+        (format!("{fleet}\ntopic = 'hall/*/{{asset}}'"), "no level may be *"),
+        (format!("qos0 = false\n{fleet}\nformat = 'sparkplug-b'"), "publish at QoS 0"),
+    ] {
+        let source = format!("{FLEET}[cluster]\nservers = ['nats://host']\n{addition}");
+        let error = load(&source, &[]).unwrap_err();
+        assert!(error.to_string().contains(expected), "{addition}: {error}");
+        assert_eq!(error.line(), Some(source.lines().count()), "{addition}: {error}");
+    }
+}
+
+#[cfg(feature = "cluster")]
+#[test]
+fn a_clusters_servers_come_from_the_environment_and_show_no_password() {
+    let with = |servers| load(FLEET, &[("WEARWATCH_CLUSTER__SERVERS", servers)]);
+    let servers = with("nats://a:1, b").unwrap().cluster.unwrap().servers;
+    assert_eq!(
+        Vec::from_iter(servers.iter().map(|at| (at.host(), at.port()))),
+        [("a", 1), ("b", 4222)]
+    );
+    for bad in [
+        "nats://me:hunter2@a",
+        "nats://",
+        "mqtt://a",
+        "ws://a",
+        "nats://a/b",
+        "nats://a, tls://b",
+        "",
+    ] {
+        let error = with(bad).unwrap_err().to_string();
+        assert!(error.contains("`servers`") && !error.contains("hunter2"), "{bad}: {error}");
+    }
+}
+
+#[cfg(not(feature = "cluster"))]
+#[test]
+fn a_gateway_build_says_why_it_refuses_a_cluster() {
+    let error = load(&format!("{FLEET}[cluster]\nservers = ['nats://host']"), &[]).unwrap_err();
+    assert!(error.to_string().contains("without the `cluster` feature"), "{error}");
+}

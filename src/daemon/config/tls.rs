@@ -59,9 +59,7 @@ fn authorities(table: Table<'_>, folder: &Path) -> Result<RootCertStore, Fault> 
     match table.get("ca_file") {
         _ if !roots.is_empty() => Ok(roots),
         Some(node) => Err(node.fault("`ca_file` holds no usable certificate")),
-        None => {
-            Err(table.fault("this system trusts no certificate authority; add `ca_file` to [mqtt]"))
-        }
+        None => Err(table.fault("this system trusts no certificate authority; add a `ca_file`")),
     }
 }
 

@@ -24,6 +24,7 @@ const ENOUGH_MESSAGES: usize = 500;
 impl<S: Storage> Engine<S> {
     fn has_news(&self) -> bool {
         !self.unsaved.is_empty()
+            || self.position != self.saved_position
             || !self.meta.is_empty()
             || self.pending.log.has_unsaved()
             || self.outboxes.iter().any(Outbox::has_unsaved)
@@ -64,10 +65,13 @@ impl<S: Storage> Engine<S> {
         // It is the commit that reopens a store that has failed, and the sweep can wait for that.
         let _ = swept.inspect_err(|error| tracing::debug!("history is not swept: {error:#}"));
         let assets = self.unsaved.iter().map(|&(fleet, at)| site.fleets[fleet].row(at)).collect();
-        let mut batch = Batch { assets, meta: self.meta.clone(), clocks, ..Batch::default() };
+        let (meta, position) = (self.meta.clone(), self.position);
+        let mut batch = Batch { assets, meta, clocks, position, ..Batch::default() };
         self.pending.log.fill(&mut batch);
         self.outboxes.iter().for_each(|outbox| outbox.fill(&mut batch));
         self.store.commit(&batch)?;
+        self.saved_position = position;
+        site.fleets.iter().for_each(|fleet| fleet.counters.settle());
         self.unsaved.clear();
         self.meta.clear();
         self.pending.log.saved();
@@ -83,8 +87,8 @@ impl<S: Storage> Engine<S> {
         for post in self.pending.posts.drain(..) {
             let (fleet, kind, status) = (&*post.fleet, post.kind.label(), post.status);
             info!(fleet, asset = post.asset, kind, status, "{}", post.message);
-            if post.is_turn {
-                self.shared.metrics.alerts.with_label_values(&[fleet, kind, status]).inc();
+            if let Some(fleet) = self.site.fleet(fleet).filter(|_| post.is_turn) {
+                fleet.counters.alerts[post.kind as usize][usize::from(status == "resolved")].inc();
             }
             // The alert topic's subscribers know only these two. The status topic shows the rest.
             let is_for_broker = matches!(status, "firing" | "resolved");

@@ -9,8 +9,8 @@ use tracing::{error, info, warn};
 
 use super::Engine;
 use crate::daemon::clock::{Reading, wall_clock};
-use crate::daemon::link::{Command, Input};
-use crate::daemon::store::{Store, is_damage};
+use crate::daemon::link::{Command, Input, Reply, Swap};
+use crate::daemon::store::{Storage, Store, is_damage};
 
 const MOST_PER_BATCH: usize = 512;
 const WAKE_EVERY: Duration = Duration::from_millis(250);
@@ -21,9 +21,41 @@ const LOOK_FOR_DAMAGE_EVERY: Duration = Duration::from_secs(2);
 /// How long a clean stop waits for the broker to accept the alerts in flight. The rest go out at the next start.
 const LAST_ANSWERS_WITHIN: Duration = Duration::from_secs(2);
 
+/// What the driver does differently for each kind of store.
+pub(in crate::daemon) trait Driven: Storage + Sized {
+    /// Why no later commit can succeed after this failure, if none can.
+    fn why_hopeless(failure: &anyhow::Error) -> Option<&'static str>;
+
+    fn look_for_damage(_: &mut Engine<Self>) {}
+
+    fn swap(_: &mut Engine<Self>, _: Swap, _: Reply, _: Reading) {}
+
+    fn finish(&mut self) {}
+}
+
+impl Driven for Store {
+    fn why_hopeless(failure: &anyhow::Error) -> Option<&'static str> {
+        is_damage(failure).then_some("the store is damaged; the next start replaces it")
+    }
+
+    fn look_for_damage(engine: &mut Engine<Self>) {
+        engine.report_damage();
+    }
+
+    fn swap(engine: &mut Engine<Self>, swap: Swap, reply: Reply, reading: Reading) {
+        engine.swap_site(swap, reply, reading);
+    }
+
+    fn finish(&mut self) {
+        if let Err(error) = self.close() {
+            warn!("the redo log is left for the next start to apply: {error:#}");
+        }
+    }
+}
+
 /// Runs until the daemon is asked to stop. `started` is where uptime counts from.
-pub(in crate::daemon) fn drive(
-    mut engine: Engine<Store>,
+pub(in crate::daemon) fn drive<S: Driven>(
+    mut engine: Engine<S>,
     inbox: &Receiver<Input>,
     started: Instant,
 ) -> Result<()> {
@@ -41,7 +73,7 @@ pub(in crate::daemon) fn drive(
         engine.review();
         if look_at <= asked_at {
             look_at = asked_at + LOOK_FOR_DAMAGE_EVERY;
-            engine.report_damage();
+            S::look_for_damage(&mut engine);
         }
         if let Some(delay) = engine.commit_delay() {
             wait = WAKE_EVERY.min(Duration::from_secs_f64(delay.as_seconds()));
@@ -54,14 +86,14 @@ pub(in crate::daemon) fn drive(
         wait = WAKE_EVERY;
         if !engine.swaps.is_empty() {
             let (swap, reply) = engine.swaps.remove(0);
-            engine.swap(swap, reply, read_clocks());
+            S::swap(&mut engine, swap, reply, read_clocks());
             (behind, wait) = (true, Duration::ZERO);
         }
     }
     engine.finish(inbox)
 }
 
-impl Engine<Store> {
+impl<S: Driven> Engine<S> {
     fn is_stopping(&self) -> bool {
         self.shared.stopping.load(Ordering::Relaxed)
     }
@@ -70,10 +102,10 @@ impl Engine<Store> {
     /// Returns whether it had to wait.
     fn persist(&mut self) -> Result<bool> {
         while let Err(failure) = self.commit(false).and_then(|()| self.release()) {
-            self.shared.metrics.store_errors.inc();
-            if is_damage(&failure) {
-                return Err(failure).context("the store is damaged; the next start replaces it");
+            if let Some(why) = S::why_hopeless(&failure) {
+                return Err(failure).context(why);
             }
+            self.shared.metrics.store_errors.inc();
             if !self.shared.store_failing.swap(true, Ordering::Relaxed) {
                 error!(
                     "cannot write to the store, so nothing is acknowledged until it recovers: {failure:#}"
@@ -112,9 +144,7 @@ impl Engine<Store> {
         if let Some(connection) = &self.connection {
             connection.link.send(Command::Close);
         }
-        if let Err(error) = self.store.close() {
-            warn!("the redo log is left for the next start to apply: {error:#}");
-        }
+        self.store.finish();
         Ok(())
     }
 }

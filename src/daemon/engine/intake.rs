@@ -98,6 +98,10 @@ impl<S: Storage> Engine<S> {
         };
         let receipt = if let Some((position, _, packed)) = known {
             receive(position, packed)
+        } else if !site.is_concerned_with(&fleet.config.name, name) {
+            let detail =
+                format!("`{}` is in another partition since its topic changed", excerpt(name));
+            return Err(Refusal::new(Reason::NotAllowed, detail));
         } else if in_service < fleet.config.max_assets {
             let mut packed = fleet.pack(&Tracked::new(Asset::new(&fleet.monitor)), now.watched);
             let receipt = receive(assets.len(), &mut packed);

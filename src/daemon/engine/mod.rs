@@ -23,7 +23,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 pub(super) use damage::TOLD_KEY;
-pub(super) use driver::drive;
+pub(super) use driver::{Driven, drive};
 use outbox::Outbox;
 use serde_json::value::RawValue;
 use statuses::Statuses;
@@ -74,6 +74,9 @@ pub(super) struct Engine<S> {
     /// The uptime at the last commit, and the messages since.
     committed_at: Option<Span>,
     uncommitted: usize,
+    /// The stream position of the last message taken, and of the last one committed.
+    position: u64,
+    saved_position: u64,
     next_review: Span,
 }
 
@@ -110,10 +113,17 @@ impl<S: Storage> Engine<S> {
             throttle: Throttle::default(),
             committed_at: None,
             uncommitted: 0,
+            position: 0,
+            saved_position: 0,
             next_review: Span::ZERO,
         };
         engine.install(site, arrears);
         engine
+    }
+
+    /// For an engine that shares its broker with others.
+    pub(super) fn limit_statuses(&mut self, per_second: f64) {
+        self.statuses.per_second = per_second;
     }
 
     /// Lets time pass. It does not count as watched if we were `behind`, with messages waiting all the while.
@@ -166,7 +176,11 @@ impl<S: Storage> Engine<S> {
                 (connection.subscribed, connection.busy_at) = (true, uptime)
             }
             (Input::CaughtUp, Some(connection)) => connection.caught_up = true,
+            (Input::Behind, Some(connection)) => {
+                (connection.subscribed, connection.caught_up) = (false, false)
+            }
             (Input::Message(delivery), Some(connection)) => {
+                self.position = delivery.position;
                 connection.tickets.extend(delivery.ticket);
                 connection.busy_at = uptime;
                 self.uncommitted += 1;
@@ -184,7 +198,8 @@ impl<S: Storage> Engine<S> {
             (Input::Swap(swap, reply), _) => self.swaps.push((swap, reply)),
             (Input::Flush(reply), _) => self.answers.push((reply, Ok(RawValue::NULL.to_owned()))),
             (Input::Lost, _) => self.connection = None,
-            (Input::Subscribed | Input::CaughtUp | Input::Message(_), None) | (Input::Stop, _) => {}
+            (Input::Subscribed | Input::CaughtUp | Input::Behind | Input::Message(_), None)
+            | (Input::Stop, _) => {}
         }
     }
 
@@ -222,14 +237,7 @@ impl<S: Storage> Engine<S> {
         now: Now,
         work: impl FnOnce(&mut Clerk<'_>) -> T,
     ) -> T {
-        let fetch = &|key| {
-            Ok(self
-                .store
-                .history(key, 1)?
-                .pop()
-                .filter(|found| found.0 == key)
-                .map(|found| found.1))
-        };
+        let fetch = &|spot| self.store.entry((&fleet.config.name, name), spot);
         let (tracked, pending) = (&mut fleet.unpack(packed), &mut self.pending);
         let outcome = work(&mut Clerk { fleet, name, tracked, pending, fetch, now });
         *packed = fleet.pack(tracked, now.watched);

@@ -22,7 +22,7 @@ impl<S: Storage> Engine<S> {
     /// Returns the asset's status afterwards.
     fn carry_out(&mut self, fleet: &str, name: &str, deed: &Deed) -> Result<Box<RawValue>, Denial> {
         let (site, now) = (Arc::clone(&self.site), self.clocks.now());
-        let missing = |what| Denial::NotFound(format!("there is no such {what}"));
+        let missing = Denial::missing;
         let index = site
             .fleets
             .iter()

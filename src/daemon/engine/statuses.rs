@@ -28,6 +28,7 @@ pub(super) struct Statuses {
     urgent: BTreeSet<Place>,
     /// By the uptime at which each may go.
     routine: BinaryHeap<Reverse<(Span, Place)>>,
+    pub(super) per_second: f64,
     allowance: f64,
     allowed_at: Span,
 }
@@ -38,6 +39,7 @@ impl Statuses {
             slots: Vec::new(),
             urgent: BTreeSet::new(),
             routine: BinaryHeap::new(),
+            per_second: MOST_PER_SECOND,
             allowance: MOST_PER_SECOND,
             allowed_at: Span::ZERO,
         }
@@ -93,8 +95,8 @@ impl Statuses {
             self.publish(fleets, place, link, uptime);
         }
         let earned = (uptime - std::mem::replace(&mut self.allowed_at, uptime)).as_seconds()
-            * MOST_PER_SECOND;
-        self.allowance = (self.allowance + earned).min(MOST_PER_SECOND / 2.0);
+            * self.per_second;
+        self.allowance = (self.allowance + earned).min(self.per_second / 2.0);
         while let Some(&Reverse((due, place))) = self.routine.peek()
             && due <= uptime
             && self.allowance >= 1.0

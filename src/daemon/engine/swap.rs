@@ -22,7 +22,7 @@ use crate::monitor::Now;
 
 impl Engine<Store> {
     /// Call it only after a commit that succeeded.
-    pub(super) fn swap(&mut self, swap: Swap, reply: Reply, reading: Reading) {
+    pub(super) fn swap_site(&mut self, swap: Swap, reply: Reply, reading: Reading) {
         let outcome = match swap {
             Swap::Reload(setup) => self.reload(setup),
             Swap::Restore(draft) => self.restore(*draft, reading),
@@ -34,7 +34,7 @@ impl Engine<Store> {
     fn open(&self, setup: Setup, view: &View, now: Now) -> Result<(Site, Arrears)> {
         let (metrics, subscribed) = (&self.shared.metrics, self.site.filters.all());
         let pulse = &|| self.shared.beat();
-        Site::open(setup, &Opening { view, metrics, may_reset: &[], subscribed, now, pulse })
+        Site::open(setup, &Opening { subscribed, pulse, ..Opening::new(view, metrics, now) })
     }
 
     fn reload(&mut self, setup: Setup) -> Result<()> {

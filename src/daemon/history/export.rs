@@ -6,7 +6,7 @@ use std::io::Write;
 use anyhow::Result;
 
 use crate::daemon::fleet::Fleet;
-use crate::daemon::store::View;
+use crate::daemon::store::{Records, Visit};
 use crate::monitor::{FirstSeen, Happening, Past, Said, Shown};
 use crate::time::Stamp;
 
@@ -22,12 +22,16 @@ struct Row {
 /// Writes every asset, retired ones too, or `only` that one.
 pub(in crate::daemon) fn export(
     fleet: &Fleet,
-    view: &View,
+    view: &dyn Records,
     only: Option<&str>,
-    out: &mut impl Write,
+    out: &mut dyn Write,
 ) -> Result<()> {
+    let each_asset = |visit: Visit<'_>| match only {
+        Some(name) => view.asset(&fleet.config.name, name)?.map_or(Ok(()), |row| visit(name, &row)),
+        None => view.each_asset(&fleet.config.name, visit),
+    };
     let mut is_ascii = fleet.scribe.glossary().is_ascii();
-    view.each_asset(&fleet.config.name, |name, _| {
+    each_asset(&mut |name, _| {
         is_ascii &= name.is_ascii();
         Ok(())
     })?;
@@ -40,11 +44,8 @@ pub(in crate::daemon) fn export(
         out,
         ["asset".into(), "time".into()].into_iter().chain(sensors).chain(["event".into()]),
     )?;
-    view.each_asset(&fleet.config.name, |name, stored| {
-        if only.is_some_and(|only| only != name) {
-            return Ok(());
-        }
-        let (rows, resets) = rows(fleet, &fleet.past(view, stored, |_| false)?);
+    each_asset(&mut |name, stored| {
+        let (rows, resets) = rows(fleet, &fleet.past(view, (name, stored), |_| false)?);
         // A spreadsheet takes what follows an apostrophe for text.
         let name = if is_formula(name) { format!("'{name}") } else { name.to_owned() };
         for row in rows {
@@ -123,7 +124,7 @@ fn is_formula(text: &str) -> bool {
 }
 
 /// Also quotes a semicolon, at which some spreadsheets would start a new cell.
-fn write_row<'a>(out: &mut impl Write, cells: impl Iterator<Item = Cow<'a, str>>) -> Result<()> {
+fn write_row<'a>(out: &mut dyn Write, cells: impl Iterator<Item = Cow<'a, str>>) -> Result<()> {
     let quoted = |cell: Cow<'a, str>| match cell.contains([',', ';', '"', '\t', '\n', '\r', ' ']) {
         true => format!("\"{}\"", cell.replace('"', "\"\"")).into(),
         false => cell,

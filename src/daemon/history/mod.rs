@@ -23,8 +23,33 @@ const SWEEP_AFTER_APPENDS: usize = 256;
 const SWEEP_PACE: usize = 4;
 const MOST_PER_SWEEP: usize = 32_768;
 
-/// Fetches the entry with a key.
-pub(super) type Fetch<'a> = &'a dyn Fn(u64) -> Result<Option<Vec<u8>>>;
+/// Fetches one of an asset's entries.
+pub(super) type Fetch<'a> = &'a dyn Fn(Spot) -> Result<Option<Vec<u8>>>;
+
+/// Where an entry is: its key in the log, and how many its asset had before it.
+#[derive(Clone, Copy)]
+pub(super) struct Spot {
+    pub(super) key: u64,
+    pub(super) index: u64,
+}
+
+/// An entry's bytes, for a store that keeps each asset's apart and so need not repeat its name.
+pub(super) struct Unnamed<'a> {
+    pub(super) owner: (&'a str, &'a str),
+    pub(super) index: u64,
+    pub(super) rest: &'a [u8],
+}
+
+impl<'a> Unnamed<'a> {
+    pub(super) fn of(bytes: &'a [u8]) -> Result<Self> {
+        let (owner, rest) = postcard::take_from_bytes(bytes)?;
+        Ok(Self { owner, index: postcard::take_from_bytes::<Thread>(rest)?.0.length, rest })
+    }
+
+    pub(super) fn named(owner: (&str, &str), rest: &[u8]) -> Result<Vec<u8>> {
+        Ok([&postcard::to_stdvec(&owner)?, rest].concat())
+    }
+}
 
 /// Where one asset's entries end.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -47,7 +72,7 @@ struct Head<'a> {
 pub(super) struct Excerpt {
     pub(super) past: Past,
     /// The key and the bytes of each.
-    stored: Vec<(u64, Vec<u8>)>,
+    pub(super) stored: Vec<(u64, Vec<u8>)>,
     before: Thread,
 }
 
@@ -62,7 +87,7 @@ pub(super) struct Log {
 impl Thread {
     /// The entries that go before this many are no longer kept. With a snapshot's worth to spare, all of `bound`
     /// can be recomputed.
-    fn forgotten(self, bound: usize) -> u64 {
+    pub(super) fn forgotten(self, bound: usize) -> u64 {
         self.length.saturating_sub(bound as u64 + 2 * u64::from(SNAPSHOT_EVERY))
     }
 
@@ -75,7 +100,7 @@ impl Thread {
     ) -> Result<Excerpt> {
         let (mut entries, mut stored, mut before) = (Vec::new(), Vec::new(), self);
         while let Some(key) = before.newest.filter(|_| before.length > self.forgotten(bound))
-            && let Some(bytes) = fetch(key)?
+            && let Some(bytes) = fetch(Spot { key, index: before.length - 1 })?
         {
             let (head, entry): (Head<'_>, Entry) = postcard::from_bytes(&bytes)
                 .ok()
@@ -123,9 +148,16 @@ impl Log {
         }
     }
 
-    /// The entry with a key, committed or not.
-    pub(super) fn fetch(&self, key: u64, committed: Fetch<'_>) -> Result<Option<Vec<u8>>> {
-        self.changes.get(&key).map_or_else(|| committed(key), |entry| Ok(entry.clone()))
+    /// Takes over entries from another log. Returns their thread in this one.
+    pub(super) fn adopt(&mut self, owner: (&str, &str), excerpt: &Excerpt) -> Thread {
+        let mut thread = Thread { newest: None, ..excerpt.before };
+        excerpt.past.entries.iter().for_each(|entry| self.append(owner, &mut thread, entry));
+        thread
+    }
+
+    /// An entry, committed or not.
+    pub(super) fn fetch(&self, spot: Spot, committed: Fetch<'_>) -> Result<Option<Vec<u8>>> {
+        self.changes.get(&spot.key).map_or_else(|| committed(spot), |entry| Ok(entry.clone()))
     }
 
     /// Removes old entries, if enough new ones have come. `find` gives an asset's thread and bound; the entries of

@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::daemon::fleet::Fleet;
-use crate::daemon::store::View;
+use crate::daemon::store::Records;
 use crate::monitor::{Entry, Happening, Said, Shown};
 use crate::policy::in_order;
 use crate::time::{Span, Stamp, as_text};
@@ -45,17 +45,17 @@ struct Pool(f64, f64, Option<Value>);
 /// The last `span` of it, or all. `None` if there is no such asset.
 pub(in crate::daemon) fn asset_history<'a>(
     fleet: &'a Fleet,
-    view: &View,
+    view: &dyn Records,
     name: &str,
     (span, watched): (Option<Span>, Span),
 ) -> Result<Option<AssetHistory<'a>>> {
     let found = fleet.with_named(name, |t| (t.asset.now(watched), t.ledger.retired));
-    let (Some((now, retired)), Some(row)) = (found, view.asset(&fleet.key(name))?) else {
+    let (Some((now, retired)), Some(row)) = (found, view.asset(&fleet.config.name, name)?) else {
         return Ok(None);
     };
     let from = span.map_or(Stamp::NEVER, |span| now + (Span::ZERO - span));
     let is_enough = |entry: &Entry| entry.time() < from && entry.is_footing(&fleet.scribe);
-    let past = fleet.past(view, &row, is_enough)?;
+    let past = fleet.past(view, (name, &row), is_enough)?;
     let stride = past.entries.iter().filter(|entry| entry.time() >= from).count() / MOST_POINTS + 1;
     let channels = &fleet.monitor.model().channels;
     let (mut pools, mut pooled) = (vec![Pool::default(); channels.len()], 0);

@@ -13,9 +13,9 @@ use tokio::sync::{Semaphore, SemaphorePermit, mpsc, oneshot};
 
 use super::server::STALL_LIMIT;
 use super::write::{ask_engine, flush};
-use super::{Daemon, Refusal, aside, fleet_in, invalid, missing, plain};
+use super::{Backend, Filler, Refusal, aside, invalid, plain};
 use crate::daemon::clerk::Denial;
-use crate::daemon::history;
+
 use crate::daemon::link::{Input, Swap};
 use crate::daemon::store::Draft;
 
@@ -54,10 +54,7 @@ impl Write for Download {
 }
 
 /// If `fill` fails, the answer is broken off, so that a part is never taken for the whole.
-fn download(
-    kind: &'static str,
-    fill: impl FnOnce(&mut BufWriter<Download>) -> anyhow::Result<()> + Send + 'static,
-) -> Result<Response, Refusal> {
+fn download(kind: &'static str, fill: Filler) -> Result<Response, Refusal> {
     let (turn, (sender, mut chunks)) = (turn()?, mpsc::channel(2));
     let mut out = BufWriter::with_capacity(CHUNK_BYTES, Download(Handle::current(), sender));
     std::thread::spawn(move || {
@@ -81,34 +78,18 @@ pub(super) struct Selection {
     asset: Option<String>,
 }
 
-pub(super) async fn export(
-    State(shared): Daemon,
+pub(super) async fn export<B: Backend>(
+    State(backend): State<B>,
     Path(name): Path<String>,
     Query(Selection { asset }): Query<Selection>,
 ) -> Response {
-    flush(&shared).await;
-    aside(move || {
-        let (site, view) = (shared.site(), shared.archive.view()?);
-        let fleet = fleet_in(&site, plain(&name))?;
-        if asset.as_ref().is_some_and(|asset| !matches!(view.asset(&fleet.key(asset)), Ok(Some(_))))
-        {
-            return Err(missing("asset"));
-        }
-        download("text/csv; charset=utf-8", move |out| {
-            site.fleet(plain(&name))
-                .map_or(Ok(()), |fleet| history::export(fleet, &view, asset.as_deref(), out))
-        })
-    })
-    .await
+    flush(backend.shared()).await;
+    aside(move || download("text/csv; charset=utf-8", backend.export(plain(&name), asset)?)).await
 }
 
-pub(super) async fn backup(State(shared): Daemon) -> Response {
-    flush(&shared).await;
-    aside(move || {
-        let view = shared.archive.view()?;
-        download("application/octet-stream", move |out| view.back_up(out))
-    })
-    .await
+pub(super) async fn backup<B: Backend>(State(backend): State<B>) -> Response {
+    flush(backend.shared()).await;
+    aside(move || download("application/octet-stream", backend.back_up()?)).await
 }
 
 struct Inflow {
@@ -127,13 +108,17 @@ impl Read for Inflow {
     }
 }
 
-pub(super) async fn restore(State(shared): Daemon, body: Body) -> Result<StatusCode, Refusal> {
+pub(super) async fn restore<B: Backend>(
+    State(backend): State<B>,
+    body: Body,
+) -> Result<StatusCode, Refusal> {
+    let shared = backend.shared();
     let (_turn, folder, (done, draft)) =
         (turn()?, shared.site().config().store.path.clone(), oneshot::channel());
     let upload =
         Inflow { runtime: Handle::current(), body: body.into_data_stream(), rest: Bytes::new() };
     std::thread::spawn(move || drop(done.send(Draft::read(&folder, upload))));
     let draft = draft.await.map_err(invalid)?.map_err(|error| invalid(format!("{error:#}")))?;
-    ask_engine(&shared, |reply| Input::Swap(Swap::Restore(Box::new(draft)), reply)).await?;
+    ask_engine(shared, |reply| Input::Swap(Swap::Restore(Box::new(draft)), reply)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

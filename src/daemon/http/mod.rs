@@ -2,11 +2,19 @@
 
 mod access;
 mod bulk;
+mod gateway;
+mod lists;
 mod read;
+#[cfg(feature = "cluster")]
+mod relay;
 mod server;
 mod write;
 
+use std::io::Write;
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
+
+use anyhow::{Context, Result};
 
 use axum::body::Bytes;
 use axum::extract::{DefaultBodyLimit, FromRequest, Request, State};
@@ -15,9 +23,15 @@ use axum::middleware::{from_fn_with_state, map_response};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
+pub(super) use gateway::Gateway;
+pub(super) use lists::{Listing, Order, Shortlist, statuses};
+#[cfg(feature = "cluster")]
+pub(super) use relay::{Call, Desk, Owner, Relayed, relay};
 use serde_json::json;
+use serde_json::value::RawValue;
 
 use super::Shared;
+use super::broker::reachable;
 use super::clerk::Denial;
 use super::fleet::Fleet;
 use super::site::Site;
@@ -43,21 +57,70 @@ const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src '
 
 type Daemon = State<Arc<Shared>>;
 
-pub(super) async fn serve(listener: tokio::net::TcpListener, shared: Arc<Shared>) {
-    server::accept(listener, router(shared)).await;
+/// Writes a download.
+pub(super) type Filler = Box<dyn FnOnce(&mut dyn Write) -> Result<()> + Send>;
+
+/// Where the assets are: all in this process, or spread over a cluster.
+pub(super) trait Backend: Clone + Send + Sync + 'static {
+    fn shared(&self) -> &Arc<Shared>;
+
+    /// Those in this process, for its metrics.
+    fn sites(&self) -> Vec<Arc<Site>>;
+
+    /// Makes routes about one asset reach it.
+    fn reach(&self, routes: Router) -> Router;
+
+    fn shortlist(
+        &self,
+        query: &Listing,
+        order: Order,
+    ) -> impl Future<Output = Result<Shortlist, Denial>> + Send;
+
+    /// Of the assets with these keys, in that order.
+    fn statuses(
+        &self,
+        keys: Vec<String>,
+    ) -> impl Future<Output = Result<Vec<Box<RawValue>>, Denial>> + Send;
+
+    /// It may block, as may `back_up`.
+    fn export(&self, fleet: &str, asset: Option<String>) -> Result<Filler, Denial>;
+
+    fn back_up(&self) -> Result<Filler>;
 }
 
-fn router(shared: Arc<Shared>) -> Router {
+pub(super) fn bind(listen: SocketAddr) -> Result<TcpListener> {
+    let unusable = || format!("cannot serve HTTP on {listen}; set another `listen` in [http]");
+    let listener = TcpListener::bind(listen).with_context(unusable)?;
+    listener.set_nonblocking(true)?;
+    Ok(listener)
+}
+
+/// Starts a task that serves for good, and returns its address.
+pub(super) fn serve(listener: TcpListener, backend: impl Backend) -> Result<SocketAddr> {
+    let address = listener.local_addr()?;
+    tokio::spawn(server::accept(tokio::net::TcpListener::from_std(listener)?, router(backend)));
+    tracing::info!(listen = %address, "serving HTTP; the page is at http://{}/", reachable(address));
+    Ok(address)
+}
+
+/// Answers only the probes, for a worker that has yet to reach its cluster.
+pub(super) async fn serve_probes(listener: tokio::net::TcpListener, shared: Arc<Shared>) {
+    let starting = async || Refusal(StatusCode::SERVICE_UNAVAILABLE, "it is starting".to_owned());
+    let close = async |response: Response| ([(header::CONNECTION, "close")], response);
+    server::accept(listener, probes(shared).fallback(starting).layer(map_response(close))).await;
+}
+
+fn probes(shared: Arc<Shared>) -> Router {
+    let routes = Router::new().route("/healthz", get(async || "ok\n"));
+    routes.route("/readyz", get(readiness)).with_state(shared)
+}
+
+/// Those that read, and those that write.
+fn asset_routes(shared: &Arc<Shared>) -> [Router; 2] {
     let asset = |rest: &str| format!("/api/v1/assets/{{fleet}}/{{asset}}{rest}");
     let reading = Router::new()
-        .route("/metrics", get(read::scrape))
-        .route("/api/v1/overview", get(read::overview))
-        .route("/api/v1/fleets", get(read::fleets))
-        .route("/api/v1/fleets/{fleet}/export", get(bulk::export))
-        .route("/api/v1/assets", get(read::list))
         .route(&asset(""), get(read::status))
-        .route(&asset("/history"), get(read::history))
-        .route_layer(from_fn_with_state(Arc::clone(&shared), access::to_read));
+        .route(&asset("/history"), get(read::history));
     let writing = Router::new()
         .route(&asset("/events"), post(write::record))
         .route(&asset("/events/{id}"), delete(write::withdraw))
@@ -65,20 +128,36 @@ fn router(shared: Arc<Shared>) -> Router {
         .route(&asset("/alerts/{id}/shelve"), post(write::shelve))
         .route(&asset("/alerts/{id}/reopen"), post(write::reopen))
         .route(&asset("/reset"), post(write::reset))
-        .route(&asset("/retire"), post(write::retire))
-        .route("/api/v1/backup", get(bulk::backup))
-        .route("/api/v1/restore", post(bulk::restore))
+        .route(&asset("/retire"), post(write::retire));
+    [reading, writing].map(|routes| routes.with_state(Arc::clone(shared)))
+}
+
+fn router<B: Backend>(backend: B) -> Router {
+    let shared = Arc::clone(backend.shared());
+    let [reading, writing] = asset_routes(&shared).map(|routes| backend.reach(routes));
+    let reading = Router::new()
+        .route("/metrics", get(read::scrape::<B>))
+        .route("/api/v1/overview", get(lists::overview::<B>))
+        .route("/api/v1/fleets", get(read::fleets::<B>))
+        .route("/api/v1/fleets/{fleet}/export", get(bulk::export::<B>))
+        .route("/api/v1/assets", get(lists::list::<B>))
+        .with_state(backend.clone())
+        .merge(reading)
+        .route_layer(from_fn_with_state(Arc::clone(&shared), access::to_read));
+    let writing = Router::new()
+        .route("/api/v1/backup", get(bulk::backup::<B>))
+        .route("/api/v1/restore", post(bulk::restore::<B>))
+        .with_state(backend)
+        .merge(writing)
         .route_layer(from_fn_with_state(Arc::clone(&shared), access::to_write));
     let open = FILES.into_iter().fold(Router::new(), |router, (route, kind, contents)| {
         router.route(route, get(async move || ([(header::CONTENT_TYPE, kind)], contents)))
     });
-    open.route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(readiness))
+    open.merge(probes(shared))
         .merge(reading)
         .merge(writing)
         .layer(DefaultBodyLimit::max(MOST_BODY_BYTES))
         .layer(map_response(guarded))
-        .with_state(shared)
 }
 
 async fn guarded(mut response: Response) -> Response {
@@ -148,7 +227,7 @@ impl From<anyhow::Error> for Refusal {
 }
 
 fn missing(what: &str) -> Refusal {
-    Refusal(StatusCode::NOT_FOUND, format!("there is no such {what}"))
+    Denial::missing(what).into()
 }
 
 fn invalid(why: impl ToString) -> Refusal {

@@ -2,25 +2,30 @@
 
 mod scrape;
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use prometheus::core::Collector;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
 pub(super) use scrape::render;
 
 use super::config::Config;
 use super::ledger::Kind;
-use super::store::BROKER;
+
 use crate::ingest::Reason;
 use crate::monitor::Notice;
 
+#[derive(Clone)]
 pub(super) struct Metrics {
     registry: Registry,
+    /// Whether the fleets' counts wait for the commit of what they count.
+    is_deferred: bool,
     accepted: IntCounterVec,
     dropped: IntCounterVec,
     values_dropped: IntCounterVec,
     notices: IntCounterVec,
     wrong_stamps: IntCounterVec,
     pub(super) unknown_topics: IntCounter,
-    pub(super) alerts: IntCounterVec,
+    alerts: IntCounterVec,
     pub(super) outbox: IntGauge,
     pub(super) undelivered: IntGaugeVec,
     pub(super) deliveries: IntCounterVec,
@@ -40,28 +45,69 @@ pub(super) struct Metrics {
 
 /// Looked up once, because they are counted for every message.
 pub(super) struct FleetCounters {
-    pub(super) readings: IntCounter,
-    pub(super) events: IntCounter,
+    pub(super) readings: Tally,
+    pub(super) events: Tally,
     /// By `Reason`.
-    pub(super) dropped: Vec<IntCounter>,
-    pub(super) values_dropped: Vec<IntCounter>,
+    pub(super) dropped: Vec<Tally>,
+    pub(super) values_dropped: Vec<Tally>,
     /// By `Notice`.
-    pub(super) notices: Vec<IntCounter>,
-    pub(super) wrong_stamps: IntCounter,
+    pub(super) notices: Vec<Tally>,
+    pub(super) wrong_stamps: Tally,
+    /// By `Kind`: those that fired, and those that resolved.
+    pub(super) alerts: Vec<[Tally; 2]>,
+}
+
+/// A counter. In a cluster it holds its counts back until `settle`, since another worker counts again what this one
+/// fails to commit.
+pub(super) struct Tally {
+    counter: IntCounter,
+    /// This engine's count, and how much of it the counter has.
+    deferred: Option<(AtomicU64, AtomicU64)>,
+}
+
+impl Tally {
+    pub(super) fn inc(&self) {
+        match &self.deferred {
+            Some((count, _)) => _ = count.fetch_add(1, Ordering::Relaxed),
+            None => self.counter.inc(),
+        }
+    }
+
+    pub(super) fn get(&self) -> u64 {
+        let own = self.deferred.as_ref().map(|(count, _)| count.load(Ordering::Relaxed));
+        own.unwrap_or(0).max(self.counter.get())
+    }
+
+    fn settle(&self) {
+        if let Some((count, settled)) = &self.deferred {
+            let count = count.load(Ordering::Relaxed);
+            self.counter.inc_by(count - settled.swap(count, Ordering::Relaxed));
+        }
+    }
+}
+
+impl FleetCounters {
+    pub(super) fn settle(&self) {
+        let lists = [&self.dropped, &self.values_dropped, &self.notices].into_iter().flatten();
+        let single = [&self.readings, &self.events, &self.wrong_stamps];
+        lists.chain(single).chain(self.alerts.as_flattened()).for_each(Tally::settle);
+    }
+}
+
+fn add<C: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<C>) -> C {
+    let metric = metric.expect("metric names are valid");
+    registry.register(Box::new(metric.clone())).expect("metric names are distinct");
+    metric
+}
+
+fn opts(name: &str, help: &str) -> Opts {
+    Opts::new(name, help).namespace("wearwatch")
 }
 
 impl Metrics {
     pub(super) fn new() -> Self {
-        fn add<C: Collector + Clone + 'static>(
-            registry: &Registry,
-            metric: prometheus::Result<C>,
-        ) -> C {
-            let metric = metric.expect("metric names are valid");
-            registry.register(Box::new(metric.clone())).expect("metric names are distinct");
-            metric
-        }
         let registry = Registry::new();
-        let opts = |name: &str, help: &str| Opts::new(name, help).namespace("wearwatch");
+
         let counters = |name, help, labels: &[&str]| {
             add(&registry, IntCounterVec::new(opts(name, help), labels))
         };
@@ -163,35 +209,56 @@ impl Metrics {
             notices,
             wrong_stamps,
             registry,
+            is_deferred: false,
+        }
+    }
+
+    pub(super) fn gauge(&self, name: &str, help: &str) -> IntGauge {
+        add(&self.registry, IntGauge::with_opts(opts(name, help)))
+    }
+
+    pub(super) fn counter(&self, name: &str, help: &str) -> IntCounter {
+        add(&self.registry, IntCounter::with_opts(opts(name, help)))
+    }
+
+    /// For one of a worker's engines. It adds to the same counters, and has gauges of its own for `sum_gauges`.
+    pub(super) fn for_partition(&self) -> Self {
+        let Self { outbox, undelivered, .. } = Self::new();
+        Self { outbox, undelivered, is_deferred: true, ..self.clone() }
+    }
+
+    pub(super) fn sum_gauges(&self, config: &Config, parts: &[&Self]) {
+        self.outbox.set(parts.iter().map(|part| part.outbox.get()).sum());
+        for name in config.receiver_names() {
+            let each = parts.iter().map(|part| part.undelivered.with_label_values(&[name]).get());
+            self.undelivered.with_label_values(&[name]).set(each.sum());
         }
     }
 
     /// They go on from where they were, if the fleet was there before a reload.
     pub(super) fn for_fleet(&self, name: &str) -> FleetCounters {
-        let by_reason = |vec: &IntCounterVec| {
-            Reason::ALL.map(|(_, label, _)| vec.with_label_values(&[name, label])).to_vec()
+        let tally = |vec: &IntCounterVec, labels: &[&str]| Tally {
+            counter: vec.with_label_values(&[&[name], labels].concat()),
+            deferred: self.is_deferred.then(Default::default),
         };
-        for kind in Kind::LABELS {
-            for status in ["firing", "resolved"] {
-                self.alerts.with_label_values(&[name, kind, status]);
-            }
-        }
+        let by_reason = |vec| Reason::ALL.map(|(_, label, _)| tally(vec, &[label])).into();
+        let turns =
+            |kind| ["firing", "resolved"].map(|status| tally(&self.alerts, &[kind, status]));
         FleetCounters {
-            readings: self.accepted.with_label_values(&[name, "reading"]),
-            events: self.accepted.with_label_values(&[name, "event"]),
+            readings: tally(&self.accepted, &["reading"]),
+            events: tally(&self.accepted, &["event"]),
             dropped: by_reason(&self.dropped),
             values_dropped: by_reason(&self.values_dropped),
-            notices: Notice::ALL
-                .map(|(_, label, _)| self.notices.with_label_values(&[name, label]))
-                .to_vec(),
-            wrong_stamps: self.wrong_stamps.with_label_values(&[name]),
+            notices: Notice::ALL.map(|(_, label, _)| tally(&self.notices, &[label])).into(),
+            wrong_stamps: tally(&self.wrong_stamps, &[]),
+            alerts: Kind::LABELS.map(turns).into(),
         }
     }
 
     /// Starts the series of each receiver, and ends the backlog's of one that is gone.
     pub(super) fn list_receivers(&self, config: &Config) {
         self.undelivered.reset();
-        for name in config.receivers.iter().map(|receiver| &*receiver.name).chain([BROKER]) {
+        for name in config.receiver_names() {
             self.undelivered.with_label_values(&[name]);
             self.delivery_errors.with_label_values(&[name]);
             for outcome in ["accepted", "given_up"] {

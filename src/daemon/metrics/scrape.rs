@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 use std::ops::Range;
+use std::sync::Arc;
 
 use indexmap::IndexSet;
 use prometheus::TextEncoder;
@@ -9,6 +10,7 @@ use prometheus::TextEncoder;
 use crate::daemon::Shared;
 use crate::daemon::fleet::{Fleet, most_urgent};
 use crate::daemon::ledger::{Handling, Kind, Tracked};
+use crate::daemon::site::Site;
 use crate::monitor::{Asset, Severity};
 
 const ASSETS_PER_PIECE: usize = 64;
@@ -109,18 +111,20 @@ const ASSET_FAMILIES: [(&str, &str, Samples); 12] = [
 ];
 
 /// Counts for each fleet, which no cap limits and which are there even at zero.
-fn write_totals(fleets: &[Fleet], text: &mut String) {
+fn write_totals(fleets: &[Fleet], parts: &[&Fleet], text: &mut String) {
     let (mut assets, mut alerts) = (String::new(), String::new());
     for fleet in fleets {
         let (name, model) = (escaped(&fleet.config.name), fleet.monitor.model());
         let mut advised = vec![0; model.actions.len()];
         let mut open = [[[0; Handling::LABELS.len()]; Severity::ALL.len()]; Kind::LABELS.len()];
-        fleet.each_asset(|_, _, packed| {
-            advised[packed.advice] += 1;
-            for &(kind, severity, handling) in &packed.alerts {
-                open[kind as usize][severity as usize][handling.rank()] += 1;
-            }
-        });
+        for part in parts.iter().filter(|part| Arc::ptr_eq(&part.monitor, &fleet.monitor)) {
+            part.each_asset(|_, _, packed| {
+                advised[packed.advice] += 1;
+                for &(kind, severity, handling) in &packed.alerts {
+                    open[kind as usize][severity as usize][handling.rank()] += 1;
+                }
+            });
+        }
         for (action, count) in model.actions().map(escaped).zip(advised) {
             let _ = writeln!(
                 assets,
@@ -214,24 +218,27 @@ impl Figures {
     }
 }
 
-/// The whole exposition in the text format, a piece at a time. The figures are taken at once.
-pub(in crate::daemon) fn render(shared: &Shared) -> impl Iterator<Item = String> + use<> {
+/// The whole exposition in the text format, a piece at a time. The figures are taken at once, from `sites`.
+pub(in crate::daemon) fn render(
+    shared: &Shared,
+    sites: &[Arc<Site>],
+) -> impl Iterator<Item = String> + use<> {
     let (metrics, site, mut total) = (&shared.metrics, shared.site(), 0);
-    let shown =
-        most_urgent(&site.fleets, (site.config().http.metrics_max_assets, false), |_, _, _| {
-            total += 1;
-            true
-        });
+    let parts = Vec::from_iter(sites.iter().flat_map(|site| &site.fleets));
+    let shown = most_urgent(&parts, (site.config().http.metrics_max_assets, false), |_, _, _| {
+        total += 1;
+        true
+    });
     metrics.ready.set(i64::from(shared.not_ready().is_none()));
     metrics.reloaded.set(i64::from(shared.reload_fault.lock().is_none()));
     metrics.set_aside.set(shared.set_aside.lock().len() as i64);
     metrics.over_cap.set(total - shown.len() as i64);
     let mut text =
         TextEncoder::new().encode_to_string(&metrics.registry.gather()).unwrap_or_default();
-    write_totals(&site.fleets, &mut text);
+    write_totals(&site.fleets, &parts, &mut text);
 
     let mut figures = Figures { assets: Vec::with_capacity(shown.len()), ..Figures::default() };
-    for &(fleet, position) in &shown {
+    for &(fleet, position, _) in &shown {
         fleet.with_asset(position, |name, Tracked { asset, .. }| figures.add(fleet, name, asset));
         // The first asset is a guide to the rest. Growing by steps would leave as much again in holes.
         if figures.assets.len() == 1 {

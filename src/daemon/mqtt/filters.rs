@@ -17,16 +17,8 @@ impl Filters {
         ever_used: &[String],
         presence_topic: String,
     ) -> Self {
-        let patterns: Vec<&TopicPattern> = fleets.flat_map(FleetConfig::patterns).collect();
-        let is_widest = |pattern: &&&TopicPattern| {
-            !patterns
-                .iter()
-                .any(|other| other.filter() != pattern.filter() && other.covers(pattern))
-        };
-        let mut wanted: Vec<String> =
-            patterns.iter().filter(is_widest).map(|pattern| pattern.filter().to_owned()).collect();
-        wanted.sort();
-        wanted.dedup();
+        let widest = TopicPattern::widest(fleets.flat_map(FleetConfig::patterns));
+        let mut wanted = Vec::from_iter(widest.iter().map(|pattern| pattern.filter().to_owned()));
         wanted.push(presence_topic);
         Self {
             stale: ever_used.iter().filter(|old| !wanted.contains(old)).cloned().collect(),

@@ -19,25 +19,21 @@ pub(super) use endpoint::Endpoint;
 pub(super) use filters::Filters;
 pub(super) use packets::Event;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 use tokio::sync::mpsc::UnboundedReceiver;
-use tokio::sync::{Notify, Semaphore};
 use tracing::{error, info, warn};
 
 use super::Shared;
 use super::clock::wall_clock;
 use super::config::{Broker, Version};
-use super::link::{Command, Delivery, Input, Link};
+use super::link::{Command, Delivery, Input, Link, Room};
 use super::store::Letter;
-use crate::ingest::MOST_PAYLOAD_BYTES;
 
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// A connection that lasted this long was healthy, so the back-off starts again.
 const HEALTHY_AFTER: Duration = Duration::from_secs(10);
 const RESUBSCRIBE_AFTER: Duration = Duration::from_secs(30);
-/// The memory that messages may take while they wait for the engine. Beyond it, the socket is left unread.
-const QUEUE_BYTES: usize = MOST_PAYLOAD_BYTES + 2 * u16::MAX as usize;
-const BYTES_PER_MESSAGE: usize = 256;
 const COMMANDS_AT_A_TIME: usize = 256;
 
 pub(super) struct Session {
@@ -62,7 +58,7 @@ struct Connection {
 impl Session {
     /// Returns once the daemon is stopping and the connection has ended.
     pub(super) async fn run(self) -> Result<()> {
-        let room = Arc::new(Semaphore::new(QUEUE_BYTES));
+        let room = Room::new();
         let broker = format!("{}:{}", self.host, self.port);
         let (mut wait, mut last_reason) = (FIRST_WAIT, String::new());
         loop {
@@ -126,7 +122,7 @@ impl Session {
         presence.to_string().into_bytes()
     }
 
-    async fn serve(&self, client: &Client, events: Events, room: &Arc<Semaphore>) -> Failure {
+    async fn serve(&self, client: &Client, events: Events, room: &Room) -> Failure {
         let connection = Connection {
             online: self.presence("online"),
             in_flight: Mutex::default(),
@@ -223,36 +219,14 @@ impl Session {
         }
     }
 
-    async fn poll(
-        &self,
-        mut events: Events,
-        connection: &Connection,
-        room: &Arc<Semaphore>,
-    ) -> Failure {
+    async fn poll(&self, mut events: Events, connection: &Connection, room: &Room) -> Failure {
         loop {
             match events.next().await {
                 Err(failure) => return failure,
                 Ok(Event::Message { topic, payload, retained, ticket }) => {
-                    let (arrived, is_marker) = (wall_clock(), payload == connection.online);
-                    let payload =
-                        Some(payload).filter(|payload| payload.len() <= MOST_PAYLOAD_BYTES);
-                    let size = BYTES_PER_MESSAGE
-                        + topic.len()
-                        + payload.as_ref().map_or(0, bytes::Bytes::len);
-                    let size = size.min(QUEUE_BYTES);
-                    // Otherwise we would be woken for each message that the engine takes.
-                    if room.available_permits() < size {
-                        drop(room.acquire_many(QUEUE_BYTES as u32 / 2).await);
-                    }
-                    let _room = Arc::clone(room).acquire_many_owned(size as u32).await.ok();
-                    self.tell(Input::Message(Delivery {
-                        topic,
-                        payload,
-                        retained,
-                        arrived,
-                        ticket,
-                        _room,
-                    }));
+                    let is_marker = payload == connection.online;
+                    let delivery = room.admit(topic, payload, wall_clock()).await;
+                    self.tell(Input::Message(Delivery { retained, ticket, ..delivery }));
                     if is_marker {
                         self.tell(Input::CaughtUp);
                     }

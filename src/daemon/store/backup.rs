@@ -11,39 +11,68 @@ use redb::{Database, Key, ReadableTable, TableDefinition, WriteTransaction};
 use sha2::{Digest, Sha256};
 use tempfile::TempPath;
 
-use super::View;
 use super::files::builder;
 use super::redo::Row;
 use super::tables::{BY_NAME, BY_NUMBER, DELIVERIES, OUTBOX, Tables, create_tables};
+use super::{Batch, View};
+use crate::file::create_folder;
 
 const HEAD: &[u8] = b"wearwatch backup 1\n";
 const DRAFT_PREFIX: &str = "wearwatch.restoring-";
 const MOST_ROW_BYTES: u32 = 256 << 20;
 
+/// Takes rows in any order. Of two with one key, the later counts.
+pub(in crate::daemon) struct BackupWriter<'a> {
+    out: &'a mut dyn Write,
+    digest: Sha256,
+}
+
+impl<'a> BackupWriter<'a> {
+    pub(in crate::daemon) fn new(out: &'a mut dyn Write) -> Result<Self> {
+        let mut writer = Self { out, digest: Sha256::new() };
+        writer.put(HEAD)?;
+        Ok(writer)
+    }
+
+    fn put(&mut self, bytes: &[u8]) -> Result<()> {
+        self.digest.update(bytes);
+        Ok(self.out.write_all(bytes)?)
+    }
+
+    fn put_row(&mut self, table: u8, key: &[u8], value: &[u8]) -> Result<()> {
+        self.put(&[table])?;
+        [key, value].into_iter().try_for_each(|part| {
+            self.put(&(part.len() as u32).to_be_bytes())?;
+            self.put(part)
+        })
+    }
+
+    pub(in crate::daemon) fn put_batch(&mut self, batch: &Batch) -> Result<()> {
+        let mut outcome = Ok(());
+        batch.each_row(|Row { table, key, value }| {
+            if let Some(value) = value.filter(|_| outcome.is_ok()) {
+                outcome = self.put_row(table, key, value);
+            }
+        })?;
+        outcome
+    }
+
+    pub(in crate::daemon) fn finish(mut self) -> Result<()> {
+        self.put(&[0])?;
+        Ok(self.out.write_all(&self.digest.finalize())?)
+    }
+}
+
 impl View {
-    pub(in crate::daemon) fn back_up(&self, out: &mut impl Write) -> Result<()> {
-        let mut digest = Sha256::new();
-        let mut put = |bytes: &[u8]| {
-            digest.update(bytes);
-            out.write_all(bytes)
-        };
-        put(HEAD)?;
-        let mut put_row = |table: u8, key: &[u8], value: &[u8]| -> io::Result<()> {
-            put(&[table])?;
-            [key, value].into_iter().try_for_each(|part| {
-                put(&(part.len() as u32).to_be_bytes())?;
-                put(part)
-            })
-        };
-        let mut numbers = 1..;
+    pub(in crate::daemon) fn back_up(&self, out: &mut dyn Write) -> Result<()> {
+        let (mut writer, mut numbers) = (BackupWriter::new(out)?, 1..);
         for (table, number) in BY_NAME.into_iter().zip(&mut numbers) {
-            self.each_row(table, |key, value| Ok(put_row(number, key.as_bytes(), value)?))?;
+            self.each_row(table, |key, value| writer.put_row(number, key.as_bytes(), value))?;
         }
         for (table, number) in BY_NUMBER.into_iter().zip(&mut numbers) {
-            self.each_row(table, |key, value| Ok(put_row(number, &key.to_be_bytes(), value)?))?;
+            self.each_row(table, |key, value| writer.put_row(number, &key.to_be_bytes(), value))?;
         }
-        put(&[0])?;
-        Ok(out.write_all(&digest.finalize())?)
+        writer.finish()
     }
 
     fn each_row<K: Key>(
@@ -132,6 +161,7 @@ impl Draft {
     }
 
     pub(in crate::daemon) fn read(folder: &Path, backup: impl Read) -> Result<Self> {
+        create_folder(folder).with_context(|| format!("cannot make {}", folder.display()))?;
         let draft = Self::empty(folder)?;
         let transaction = draft.database.begin_write()?;
         let mut tables = Tables::open(&transaction)?;

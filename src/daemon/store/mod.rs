@@ -8,12 +8,15 @@ mod files;
 mod redo;
 mod rescue;
 mod tables;
+mod traits;
 
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
+#[cfg(feature = "cluster")]
+pub(super) use backup::BackupWriter;
 pub(super) use backup::{Draft, verify_backup};
 pub(super) use files::Files;
 use files::Need;
@@ -25,8 +28,10 @@ use serde::{Deserialize, Serialize};
 pub(super) use tables::View;
 #[cfg(test)]
 pub(super) use tables::create_tables;
+pub(super) use traits::{Records, Storage, Stored, Visit, parse_meta};
 
 use super::clock::SavedClocks;
+
 use crate::file::{create_folder, sync_folder, write_atomically};
 
 /// Format 1 lacks the redo log, some tables and the assets' ledgers, which read as empty. So only its mark has to change.
@@ -57,18 +62,8 @@ pub(super) struct Batch {
     /// (receiver, number, letter). `None` removes the letter.
     pub(super) letters: Vec<(Arc<str>, u64, Option<Letter>)>,
     pub(super) clocks: SavedClocks,
-}
-
-/// What the engine needs of a store once it runs.
-pub(super) trait Storage {
-    /// After an error, the batch may or may not be stored, and committing it again is harmless.
-    fn commit(&mut self, batch: &Batch) -> Result<()>;
-
-    /// Up to `most` of a receiver's undelivered alerts, oldest first, from number `from` on.
-    fn letters(&self, receiver: &str, from: u64, most: usize) -> Result<Vec<(u64, Letter)>>;
-
-    /// Up to `most` entries of history, from key `from` on.
-    fn history(&self, from: u64, most: usize) -> Result<Vec<(u64, Vec<u8>)>>;
+    /// In a stream: that of the last message whose effect is here or in an earlier batch.
+    pub(super) position: u64,
 }
 
 /// The open files, for any thread. Its calls may wait for the disk.

@@ -1,6 +1,7 @@
 //! The tables of the redb file.
 
 use std::cell::OnceCell;
+use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 use redb::{
@@ -9,7 +10,8 @@ use redb::{
 };
 
 use super::redo::{Frame, Row};
-use super::{BROKER, Batch, Letter};
+use super::{BROKER, Batch, Letter, Records, Stored, Visit, parse_meta};
+use crate::daemon::history::Spot;
 
 pub(super) type ByName = TableDefinition<'static, &'static str, &'static [u8]>;
 pub(super) type ByNumber = TableDefinition<'static, u64, &'static [u8]>;
@@ -70,23 +72,27 @@ impl View {
         &self,
         key: &str,
     ) -> Result<Option<T>> {
-        let table = self.transaction.open_table(META)?;
-        let found = table.get(key)?;
-        let parsed = found.map(|value| serde_json::from_slice(value.value())).transpose();
-        parsed.with_context(|| format!("`{key}` is damaged"))
+        parse_meta(self, key)
     }
 
-    pub(in crate::daemon) fn asset(&self, key: &str) -> Result<Option<Vec<u8>>> {
-        Ok(self.transaction.open_table(ASSETS)?.get(key)?.map(|row| row.value().to_vec()))
+    /// The fleets that have ever been configured.
+    pub(in crate::daemon) fn fleets(&self) -> Result<Vec<String>> {
+        let mut names = Vec::new();
+        self.each_under(META, "layout", |name, _| {
+            names.push(name.to_owned());
+            Ok(())
+        })?;
+        Ok(names)
     }
 
-    /// In order of name.
-    pub(in crate::daemon) fn each_asset(
-        &self,
-        fleet: &str,
-        visit: impl FnMut(&str, &[u8]) -> Result<()>,
-    ) -> Result<()> {
-        self.each_under(ASSETS, fleet, visit)
+    /// Those that alerts may wait for.
+    pub(in crate::daemon) fn receivers(&self) -> Result<BTreeSet<String>> {
+        let mut names = BTreeSet::from([BROKER.to_owned()]);
+        let Some(table) = self.table(DELIVERIES)? else { return Ok(names) };
+        for row in table.iter()? {
+            names.extend(row?.0.value().rsplit_once('/').map(|(name, _)| name.to_owned()));
+        }
+        Ok(names)
     }
 
     fn each_under(
@@ -105,21 +111,7 @@ impl View {
         Ok(())
     }
 
-    /// How many alerts wait for a receiver, and the number for the next one.
-    pub(in crate::daemon) fn outbox_size(&self, receiver: &str) -> Result<(u64, u64)> {
-        if receiver == BROKER {
-            let table = self.transaction.open_table(OUTBOX)?;
-            return Ok((table.len()?, table.last()?.map_or(0, |(number, _)| number.value() + 1)));
-        }
-        let mut size = (0, 0);
-        self.each_under(DELIVERIES, receiver, |number, _| {
-            size = (size.0 + 1, number.parse::<u64>()? + 1);
-            Ok(())
-        })?;
-        Ok(size)
-    }
-
-    pub(super) fn letters(
+    pub(in crate::daemon) fn letters(
         &self,
         receiver: &str,
         from: u64,
@@ -149,11 +141,6 @@ impl View {
         Ok(self.history.get().and_then(Option::as_ref))
     }
 
-    pub(in crate::daemon) fn entry(&self, key: u64) -> Result<Option<Vec<u8>>> {
-        let Some(table) = self.history_table()? else { return Ok(None) };
-        Ok(table.get(key)?.map(|entry| entry.value().to_vec()))
-    }
-
     pub(super) fn history(&self, from: u64, most: usize) -> Result<Vec<(u64, Vec<u8>)>> {
         let Some(table) = self.history_table()? else { return Ok(Vec::new()) };
         let entries = table.range(from..)?.take(most);
@@ -161,8 +148,44 @@ impl View {
             .map(|entry| Ok(entry.map(|(key, value)| (key.value(), value.value().to_vec()))?))
             .collect()
     }
+}
 
-    pub(in crate::daemon) fn next_history_key(&self) -> Result<u64> {
+impl Records for View {
+    fn asset(&self, fleet: &str, name: &str) -> Result<Option<Vec<u8>>> {
+        let (table, key) = (self.transaction.open_table(ASSETS)?, format!("{fleet}/{name}"));
+        Ok(table.get(key.as_str())?.map(|row| row.value().to_vec()))
+    }
+
+    /// In order of name.
+    fn each_asset(&self, fleet: &str, visit: Visit<'_>) -> Result<()> {
+        self.each_under(ASSETS, fleet, visit)
+    }
+
+    fn entry(&self, _: (&str, &str), spot: Spot) -> Result<Option<Vec<u8>>> {
+        let Some(table) = self.history_table()? else { return Ok(None) };
+        Ok(table.get(spot.key)?.map(|entry| entry.value().to_vec()))
+    }
+}
+
+impl Stored for View {
+    fn meta_bytes(&self, key: &str) -> Result<Option<Vec<u8>>> {
+        Ok(self.transaction.open_table(META)?.get(key)?.map(|row| row.value().to_vec()))
+    }
+
+    fn outbox_size(&self, receiver: &str) -> Result<(u64, u64)> {
+        if receiver == BROKER {
+            let table = self.transaction.open_table(OUTBOX)?;
+            return Ok((table.len()?, table.last()?.map_or(0, |(number, _)| number.value() + 1)));
+        }
+        let mut size = (0, 0);
+        self.each_under(DELIVERIES, receiver, |number, _| {
+            size = (size.0 + 1, number.parse::<u64>()? + 1);
+            Ok(())
+        })?;
+        Ok(size)
+    }
+
+    fn next_history_key(&self) -> Result<u64> {
         let Some(table) = self.history_table()? else { return Ok(0) };
         Ok(table.last()?.map_or(0, |(key, _)| key.value() + 1))
     }
@@ -231,8 +254,12 @@ impl Batch {
     pub(super) fn frame(&self) -> Result<Frame> {
         let assets = self.assets.iter().map(|(key, record)| 16 + key.len() + record.len());
         let mut frame = Frame::with_capacity(assets.sum::<usize>() + 128 * self.history.len());
-        let mut push =
-            |table, key: &[u8], value: Option<&[u8]>| frame.push(Row { table, key, value });
+        self.each_row(|row| frame.push(row))?;
+        Ok(frame)
+    }
+
+    pub(super) fn each_row(&self, mut visit: impl FnMut(Row<'_>)) -> Result<()> {
+        let mut push = |table, key: &[u8], value: Option<&[u8]>| visit(Row { table, key, value });
         push(META_ROWS, b"clocks", Some(&serde_json::to_vec(&self.clocks)?));
         self.meta.iter().for_each(|(key, value)| push(META_ROWS, key.as_bytes(), Some(value)));
         self.assets.iter().for_each(|(key, record)| push(ASSET_ROWS, key.as_bytes(), Some(record)));
@@ -250,6 +277,6 @@ impl Batch {
                 ),
             }
         }
-        Ok(frame)
+        Ok(())
     }
 }

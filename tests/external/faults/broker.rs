@@ -1,8 +1,9 @@
 //! The broker restarts, forgets us, is down at the start, or stalls.
 
 use super::{AS_IN_REPLAY, Site, await_unready};
+use crate::common::Mosquitto;
 use crate::common::{Client, Plant, Webhook, eventually};
-use crate::mosquitto::{Mosquitto, VERSIONS};
+use crate::mosquitto::VERSIONS;
 
 /// These alerts go to a webhook too, which unlike a subscriber is not cut off with the broker.
 fn with_webhook(hook: &Webhook) -> String {

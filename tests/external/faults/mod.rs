@@ -10,8 +10,9 @@ use std::time::Duration;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
+use crate::common::Mosquitto;
 use crate::common::{Client, Daemon, Plant, eventually, get};
-use crate::mosquitto::{Mosquitto, VERSIONS};
+use crate::mosquitto::VERSIONS;
 
 /// `replay` gives no early warnings.
 const AS_IN_REPLAY: &str = "early_warning_after = 'never'";

@@ -102,7 +102,7 @@ fn a_retired_asset_is_deaf_until_it_is_reset() {
     assert!(bench.record(json!({"action": "replace"})).unwrap_err().contains("retired"));
     assert_eq!(bench.alerts(), ["firing maintenance", "resolved maintenance retired"]);
     assert!(
-        !crate::daemon::metrics::render(&bench.engine.shared)
+        !crate::daemon::metrics::render(&bench.engine.shared, &[bench.engine.shared.site()])
             .any(|text| text.contains("asset=\"a\""))
     );
     bench.ask(Deed::Reset).unwrap();

@@ -87,6 +87,7 @@ fn message(packet: u16, topic: &str, payload: &str) -> Input {
         retained: false,
         arrived: TODAY,
         ticket,
+        position: 0,
         _room: None,
     })
 }
@@ -108,6 +109,7 @@ impl Bench {
             fleets: vec![Fleet::new(setup.plans[0].clone(), Default::default(), &metrics)],
             filters: Filters::new([].into_iter(), &[], String::new()),
             setup,
+            remit: None,
         };
         let shared = Shared::new(site, metrics, Archive::default(), std::sync::mpsc::channel().0);
         let clocks =
@@ -311,7 +313,7 @@ fn assets_past_the_limit_are_counted_and_not_kept() {
     assert_eq!(fleet.assets.read().len(), 50);
     assert_eq!(fleet.counters.dropped[crate::ingest::Reason::AssetLimit as usize].get(), 10);
     assert_eq!(
-        crate::daemon::metrics::render(shared)
+        crate::daemon::metrics::render(shared, &[shared.site()])
             .collect::<String>()
             .matches("wearwatch_open_alerts{")
             .count(),
@@ -334,6 +336,7 @@ fn setting_the_gateways_clock_does_not_age_the_assets_that_it_started() {
         retained: false,
         arrived: true_time,
         ticket: None,
+        position: 0,
         _room: None,
     });
     assert_eq!(belief(&bench), before);

@@ -141,8 +141,7 @@ impl Run<'_> {
             let reading = Reading { wall: TODAY, uptime: Span::ZERO };
             let clocks = Clocks::new(view.meta("clocks")?.unwrap_or_default(), reading);
             let (now, subscribed) = (clocks.now(), Vec::new());
-            let opening =
-                Opening { view, metrics: &metrics, may_reset: &[], subscribed, now, pulse: &|| {} };
+            let opening = Opening { subscribed, ..Opening::new(view, &metrics, now) };
             let (site, arrears) = Site::open(self.plant.setup.clone(), &opening)?;
             let shared = Shared::new(site, metrics, store.clone(), std::sync::mpsc::channel().0);
             anyhow::Ok(Engine::new(Arc::new(shared), store.clone(), clocks, arrears))

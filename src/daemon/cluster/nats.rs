@@ -1,0 +1,198 @@
+//! The connection, JetStream's API, and what is done when a call fails.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result, anyhow, bail};
+use async_nats::jetstream::response::Response;
+use async_nats::jetstream::{self, Context, ErrorCode};
+use async_nats::{
+    Client, ConnectErrorKind, ConnectOptions, Event, Message, StatusCode, Subscriber,
+};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use parking_lot::Mutex;
+use prometheus::IntCounter;
+use serde_json::Value;
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+use tracing::{debug, info, warn};
+
+use super::subjects::Names;
+use crate::daemon::config::ClusterConfig;
+
+/// Before 2.14 a stream can lose what it takes from the MQTT listener's, and 2.9 lets two writers win a
+/// compare-and-set.
+const OLDEST_SERVER: (u32, u32) = (2, 14);
+pub(super) const ANSWER_WITHIN: Duration = Duration::from_secs(3);
+pub(super) const RETRY_AFTER: Duration = Duration::from_millis(250);
+/// Enough for an election, which takes up to ten seconds.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// A server that misses three is left for another.
+const PING_EVERY: Duration = Duration::from_secs(2);
+/// A stream stages 50 from all workers together, by default.
+const MOST_OPEN_BATCHES: usize = 6;
+
+/// A failure that trying again cannot mend.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Fatal {
+    #[error("another worker has taken it over")]
+    Deposed,
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl Fatal {
+    pub(super) fn refused(why: impl std::fmt::Display) -> anyhow::Error {
+        Self::Refused(format!("{why:#}")).into()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Task {
+    Store,
+    Read,
+    Publish,
+}
+
+/// Work that goes on through any outage until it is called off.
+pub(super) struct Effort {
+    pub(super) is_called_off: AtomicBool,
+    /// By `Task`: why it is failing, while it is.
+    troubles: Mutex<[Option<String>; 3]>,
+    store_errors: IntCounter,
+}
+
+impl Effort {
+    pub(super) fn new(store_errors: IntCounter) -> Self {
+        Self { is_called_off: AtomicBool::new(false), troubles: Mutex::default(), store_errors }
+    }
+
+    pub(super) fn note(&self, task: Task, failure: Option<&anyhow::Error>) {
+        self.store_errors.inc_by(u64::from(task == Task::Store && failure.is_some()));
+        self.troubles.lock()[task as usize] = failure.map(|failure| format!("{failure:#}"));
+    }
+
+    pub(super) fn trouble(&self, task: Task) -> Option<String> {
+        self.troubles.lock()[task as usize].clone()
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Nats {
+    pub(super) client: Client,
+    pub(super) jetstream: Context,
+    pub(super) names: Arc<Names>,
+    pub(super) runtime: Handle,
+    pub(super) batches: Arc<Semaphore>,
+    /// With none, `insist` gives up after `PATIENCE`.
+    pub(super) effort: Option<Arc<Effort>>,
+}
+
+impl Nats {
+    /// Once it has succeeded, the client finds another of the servers by itself.
+    pub(super) async fn connect(config: &ClusterConfig) -> Result<Self> {
+        let names = Arc::new(Names(config.name.clone()));
+        let mut options = ConnectOptions::new()
+            .name("wearwatch")
+            .custom_inbox_prefix(names.own("inbox"))
+            .ignore_discovered_servers()
+            .connection_timeout(ANSWER_WITHIN)
+            .request_timeout(Some(ANSWER_WITHIN))
+            .ping_interval(PING_EVERY)
+            .event_callback(async |event| match event {
+                Event::Connected => info!("connected to NATS"),
+                Event::Disconnected => warn!("lost the NATS server; trying the others"),
+                Event::ServerError(error) => warn!("NATS objects: {error}"),
+                event => debug!("NATS: {event}"),
+            });
+        if let Some(login) = config.login.clone() {
+            options = options.user_and_password(login.username, login.password);
+        }
+        if let Some(credentials) = &config.credentials {
+            options = options.credentials(credentials)?;
+        }
+        if let Some(tls) = &config.tls {
+            options = options.require_tls(true).tls_client_config((*tls.0).clone());
+        }
+        let client = options.connect(&config.servers[..]).await.map_err(|error| match error.kind() {
+            ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
+                Fatal::refused("NATS refused the login; check `username` and `password`, or `credentials_file`, in [cluster]")
+            }
+            _ => anyhow!("none of `servers` in [cluster] can be reached: {error}"),
+        })?;
+        check_version(&client.server_info().version)?;
+        let mut jetstream = jetstream::new(client.clone());
+        jetstream.set_timeout(ANSWER_WITHIN);
+        let (runtime, batches) = (Handle::current(), Arc::new(Semaphore::new(MOST_OPEN_BATCHES)));
+        Ok(Self { client, jetstream, names, runtime, batches, effort: None })
+    }
+
+    /// Calls JetStream's API. `null` stands for no body.
+    pub(super) async fn api(&self, subject: String, body: &Value) -> Result<Value> {
+        let body = if body.is_null() { Bytes::new() } else { body.to_string().into() };
+        let answer = self.client.request(format!("$JS.API.{subject}"), body).await;
+        parse_answer(&answer.context("JetStream does not answer")?)
+    }
+
+    /// Sends a request whose answer comes in several messages.
+    pub(super) async fn ask_for_many(&self, subject: String, body: Bytes) -> Result<Subscriber> {
+        let inbox = self.client.new_inbox();
+        let answers = self.client.subscribe(inbox.clone()).await?;
+        self.client.publish_with_reply(subject, inbox, body).await?;
+        Ok(answers)
+    }
+
+    /// Tries until it works. It blocks, so it is for threads that are not the runtime's.
+    pub(super) fn insist<T>(&self, mut attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
+        let began = Instant::now();
+        loop {
+            let outcome = self.runtime.block_on(attempt());
+            let failure = outcome.as_ref().err().filter(|failure| !failure.is::<Fatal>());
+            let is_over = self.effort.as_ref().map_or(began.elapsed() > PATIENCE, |effort| {
+                effort.note(Task::Store, failure);
+                effort.is_called_off.load(Ordering::Relaxed)
+            });
+            if failure.is_none() || is_over {
+                return outcome;
+            }
+            std::thread::sleep(RETRY_AFTER);
+        }
+    }
+}
+
+/// Of the API, or of a stream that was published to.
+pub(super) fn parse_answer(answer: &Message) -> Result<Value> {
+    match serde_json::from_slice(&answer.payload).context("JetStream's answer is unreadable")? {
+        Response::Err { error } => Err(error.into()),
+        Response::Ok(value) => Ok(value),
+    }
+}
+
+pub(super) fn code_of(error: &anyhow::Error) -> Option<ErrorCode> {
+    error.downcast_ref::<jetstream::Error>().map(jetstream::Error::error_code)
+}
+
+pub(super) async fn next_within(answers: &mut Subscriber, limit: Duration) -> Result<Message> {
+    let next = tokio::time::timeout(limit, answers.next()).await;
+    next.ok().flatten().context("NATS does not answer")
+}
+
+/// A status that was not expected, as an error.
+pub(super) fn unexpected(status: StatusCode, message: &Message) -> anyhow::Error {
+    anyhow!("NATS answers {status} {}", message.description.as_deref().unwrap_or("(nobody there)"))
+}
+
+fn check_version(version: &str) -> Result<()> {
+    let mut numbers = version.split(['.', '-']).map(|part| part.parse().unwrap_or(0));
+    let (major, minor) = OLDEST_SERVER;
+    if (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) < OLDEST_SERVER {
+        bail!(Fatal::refused(format!(
+            "nats-server {} is too old, and could lose messages or let two workers write one asset; \
+             a cluster needs {major}.{minor} or later",
+            crate::file::excerpt(version)
+        )));
+    }
+    Ok(())
+}

@@ -1,0 +1,152 @@
+//! Who is there, and who should hold which partition.
+//!
+//! Each worker keeps a key in a bucket whose values expire, so it is JetStream that finds a worker dead. All work out
+//! the same shares from the same keys, so nobody leads.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use async_nats::StatusCode;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use sha2::{Digest, Sha256};
+
+use super::bucket::{deletion, is_deletion};
+use super::nats::{ANSWER_WITHIN, Nats, next_within, parse_answer, unexpected};
+
+/// How long a silent worker keeps its partitions.
+pub(super) const LEASE: Duration = Duration::from_secs(6);
+/// The status that ends an answer in several messages.
+const END_OF_BATCH: u16 = 204;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Member {
+    /// Of its models and topics.
+    pub(super) digest: String,
+    pub(super) holds: Vec<u32>,
+    /// Those that it has failed to open.
+    pub(super) refuses: Vec<u32>,
+}
+
+/// By id.
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Roll(pub(super) BTreeMap<String, Member>);
+
+impl Roll {
+    /// Says that we are here, and sees who else is.
+    pub(super) async fn call(nats: &Nats, id: &str, own: Member) -> Result<Self> {
+        let (subject, value) = (nats.names.workers().1 + id, serde_json::to_vec(&own)?);
+        let answer = nats.client.request(subject, value.into()).await;
+        parse_answer(&answer.context("the bucket of workers does not answer")?)?;
+        let mut roll = Self::read(nats).await?;
+        // One that lacks us is so far behind that it may lack anyone.
+        ensure!(
+            roll.0.insert(id.to_owned(), own).is_some(),
+            "a replica of the bucket of workers is behind"
+        );
+        Ok(roll)
+    }
+
+    pub(super) async fn read(nats: &Nats) -> Result<Self> {
+        let ((stream, prefix), mut roll) = (nats.names.workers(), Self::default());
+        let request = json!({"multi_last": [format!("{prefix}*")]}).to_string();
+        let mut answers =
+            nats.ask_for_many(format!("$JS.API.DIRECT.GET.{stream}"), request.into()).await?;
+        loop {
+            let message = next_within(&mut answers, ANSWER_WITHIN).await?;
+            match message.status {
+                Some(status)
+                    if status == StatusCode::NOT_FOUND || status.as_u16() == END_OF_BATCH =>
+                {
+                    return Ok(roll);
+                }
+                Some(status) => return Err(unexpected(status, &message)),
+                None if is_deletion(message.headers.as_ref()) => {}
+                None => {
+                    let subject =
+                        message.headers.as_ref().and_then(|headers| headers.get("Nats-Subject"));
+                    let id = subject.and_then(|subject| subject.as_str().strip_prefix(&prefix));
+                    let member = serde_json::from_slice(&message.payload).ok();
+                    roll.0.extend(id.map(str::to_owned).zip(member));
+                }
+            }
+        }
+    }
+
+    /// So that nobody waits for our key to expire.
+    pub(super) async fn leave(nats: &Nats, id: &str) -> Result<()> {
+        let subject = nats.names.workers().1 + id;
+        parse_answer(&nats.client.request_with_headers(subject, deletion(), "".into()).await?)
+            .map(drop)
+    }
+
+    /// Two, for a moment, if both have claimed it.
+    pub(super) fn holders(&self, partition: u32) -> impl Iterator<Item = &str> {
+        self.0
+            .iter()
+            .filter(move |(_, member)| member.holds.contains(&partition))
+            .map(|(id, _)| &**id)
+    }
+
+    /// How many different sets of models and topics are running.
+    pub(super) fn configurations(&self) -> usize {
+        std::collections::BTreeSet::from_iter(self.0.values().map(|member| &member.digest)).len()
+    }
+
+    /// Who should hold each partition. This is rendezvous hashing with a cap, so shares differ by at most one, and
+    /// most partitions stay where they are when a worker comes or goes.
+    pub(super) fn shares(&self, partitions: u32) -> Vec<Option<&str>> {
+        let mut bids = Vec::new();
+        for (id, member) in &self.0 {
+            let willing = (0..partitions).filter(|partition| !member.refuses.contains(partition));
+            bids.extend(
+                willing.map(|at| (Sha256::digest(format!("{id}/{at}")), &**id, at as usize)),
+            );
+        }
+        bids.sort_unstable();
+        let (mut shares, mut counts) = (vec![None; partitions as usize], BTreeMap::new());
+        let even = shares.len() / self.0.len().max(1);
+        for most in [even, even + 1, usize::MAX] {
+            for &(_, id, partition) in &bids {
+                let count = counts.entry(id).or_insert(0);
+                if shares[partition].is_none() && *count < most {
+                    (shares[partition], *count) = (Some(id), *count + 1);
+                }
+            }
+        }
+        shares
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn roll(workers: usize) -> Roll {
+        Roll((0..workers).map(|n| (format!("w{n}"), Member::default())).collect())
+    }
+
+    #[test]
+    fn shares_are_even_and_few_move_when_a_worker_comes() {
+        for workers in 1..40 {
+            let (before, after) = (roll(workers), roll(workers + 1));
+            let (old, new) = (before.shares(32), after.shares(32));
+            for id in before.0.keys() {
+                let count = old.iter().filter(|&&own| own == Some(id)).count();
+                assert!((32 / workers..=32_usize.div_ceil(workers)).contains(&count));
+            }
+            let moved = old.iter().zip(&new).filter(|(old, new)| old != new).count();
+            assert!(moved <= 32 / (workers + 1) + 8, "{moved} of 32 move with {workers} workers");
+        }
+    }
+
+    #[test]
+    fn a_partition_that_one_cannot_open_goes_to_another() {
+        let mut roll = roll(2);
+        roll.0.get_mut("w0").unwrap().refuses = vec![0, 1, 2];
+        roll.0.get_mut("w1").unwrap().refuses = vec![2, 3];
+        assert_eq!(roll.shares(4), [Some("w1"), Some("w1"), None, Some("w0")]);
+    }
+}

@@ -1,0 +1,255 @@
+//! Keeps the worker on the roll, and takes and gives up partitions as the roll changes.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tracing::{error, info, warn};
+
+use super::bucket::Place;
+use super::charter::Charter;
+use super::fence::Head;
+use super::nats::{Fatal, Task};
+use super::roll::{LEASE, Member, Roll};
+use super::tenure::Seat;
+use super::worker::Worker;
+
+const CALL_EVERY: Duration = Duration::from_millis(500);
+/// After a start or an outage, others may be missing from the roll only because they have not yet called.
+const TRUST_ROLL_AFTER: Duration = Duration::from_secs(2);
+/// Time for whoever took a partition from us to say so.
+const REST_AFTER_LOSS: Duration = Duration::from_secs(2);
+const REST_AFTER_FAILURE: Duration = Duration::from_secs(30);
+const LEAVE_WITHIN: Duration = Duration::from_secs(5);
+
+/// A partition whose tenure has ended, and how.
+type Ending = (u32, Result<()>);
+
+pub(super) struct Steward {
+    worker: Arc<Worker>,
+    seats: BTreeMap<u32, Arc<Seat>>,
+    ended: (UnboundedSender<Ending>, UnboundedReceiver<Ending>),
+    /// Those that end only to be opened again, with a new configuration or from a restored backup.
+    reopening: Vec<u32>,
+    /// Those that we leave alone until then, and whether that is because they cannot be opened.
+    resting: BTreeMap<u32, (Instant, bool)>,
+    /// When the first and the last of an unbroken run of roll calls began.
+    calls: Option<(Instant, Instant)>,
+    /// Whether it has once had its whole share.
+    has_settled: bool,
+    /// The last one that was logged.
+    trouble: Option<&'static str>,
+}
+
+impl Steward {
+    pub(super) fn new(worker: Arc<Worker>) -> Self {
+        Self {
+            worker,
+            seats: BTreeMap::new(),
+            ended: unbounded_channel(),
+            reopening: Vec::new(),
+            resting: BTreeMap::new(),
+            calls: None,
+            has_settled: false,
+            trouble: None,
+        }
+    }
+
+    pub(super) async fn run(&mut self) {
+        loop {
+            self.worker.shared.beat();
+            let (held, outcome) = (self.seats.len(), self.round().await);
+            self.report(outcome.err());
+            // What has just been taken is announced at once.
+            let pause = if self.seats.len() > held { Duration::ZERO } else { CALL_EVERY };
+            let mut ended = Vec::new();
+            let _ =
+                tokio::time::timeout(pause, self.ended.1.recv_many(&mut ended, usize::MAX)).await;
+            ended.into_iter().for_each(|(partition, outcome)| self.bury(partition, outcome));
+        }
+    }
+
+    async fn round(&mut self) -> Result<()> {
+        let (worker, began) = (Arc::clone(&self.worker), Instant::now());
+        self.resting.retain(|_, (until, _)| *until > began);
+        let own = Member {
+            digest: worker.regime().digest.clone(),
+            holds: self.seats.keys().copied().collect(),
+            refuses: self.resting.iter().filter(|(_, rest)| rest.1).map(|(&at, _)| at).collect(),
+        };
+        // The other bucket may be electing a leader, which must not cost us our place on the roll.
+        let charter = tokio::time::timeout(CALL_EVERY, Charter::read(&worker.nats));
+        let (roll, charter) = tokio::join!(Roll::call(&worker.nats, &worker.id, own), charter);
+        let roll = Arc::new(roll?);
+        if let Ok(Ok(charter)) = charter {
+            worker.generation.fetch_max(charter.generation, Ordering::Relaxed);
+        }
+        let unbroken = self.calls.filter(|(_, last)| last.elapsed() < LEASE / 2);
+        let first = unbroken.map_or_else(Instant::now, |(first, _)| first);
+        self.calls = Some((first, began));
+
+        let renewals = self.seats.values().map(|seat| self.renew(seat, &roll, began + LEASE));
+        let _ =
+            tokio::time::timeout(2 * CALL_EVERY, futures_util::future::join_all(renewals)).await;
+        self.reopen_outdated();
+        if first.elapsed() >= TRUST_ROLL_AFTER {
+            self.rebalance(&roll, began + LEASE);
+        }
+        worker.show(roll);
+        Ok(())
+    }
+
+    /// If the lease has run out, or another worker lists the partition too, only its head can say whose it is.
+    async fn renew(&self, seat: &Seat, roll: &Roll, until: Instant) {
+        let (worker, partition) = (&self.worker, seat.place.partition);
+        let has_lapsed = *seat.lease.lock() <= Instant::now();
+        let is_in_doubt = has_lapsed || roll.holders(partition).any(|id| id != worker.id);
+        if is_in_doubt && seat.is_ending() {
+            return;
+        }
+        if is_in_doubt && seat.is_claimed.load(Ordering::Relaxed) {
+            let Ok((_, head)) = Head::read(&worker.nats, seat.place).await else { return };
+            if head.worker != worker.id {
+                self.count_loss(partition);
+                return seat.abandon();
+            }
+        }
+        *seat.lease.lock() = until;
+    }
+
+    fn count_loss(&self, partition: u32) {
+        warn!(
+            partition,
+            "another worker has taken a partition over; what was not stored here is left to it"
+        );
+        self.worker.gauges.lost.inc();
+    }
+
+    fn reopen_outdated(&mut self) {
+        let (regime, generation) = (self.worker.regime(), self.worker.generation());
+        for (&partition, seat) in self.seats.iter().filter(|(_, seat)| !seat.is_ending()) {
+            if seat.place.generation != generation {
+                seat.abandon();
+            } else if !Arc::ptr_eq(&seat.regime, &regime) {
+                seat.end();
+            } else {
+                continue;
+            }
+            self.reopening.push(partition);
+        }
+    }
+
+    fn rebalance(&mut self, roll: &Roll, lease: Instant) {
+        let worker = Arc::clone(&self.worker);
+        // Otherwise a partition could go from the new models to the old, and back again.
+        let may_move = roll.configurations() == 1;
+        let mut is_settled = true;
+        for (share, partition) in
+            roll.shares(worker.regime().placement.partitions).into_iter().zip(0..)
+        {
+            let is_ours = share == Some(&*worker.id);
+            let is_free = roll.holders(partition).next().is_none();
+            match self.seats.get(&partition) {
+                Some(seat) if !is_ours && may_move && share.is_some() && !seat.is_ending() => {
+                    info!(partition, to = share, "handing a partition over");
+                    seat.end();
+                }
+                None if is_ours && is_free && !self.resting.contains_key(&partition) => {
+                    self.take(partition, lease)
+                }
+                _ => {}
+            }
+            let seat = self.seats.get(&partition);
+            is_settled &= seat.map_or(!is_ours || !may_move, |seat| seat.serving().is_some());
+        }
+        self.has_settled |= is_settled;
+    }
+
+    fn take(&mut self, partition: u32, lease: Instant) {
+        let (worker, ended) = (Arc::clone(&self.worker), self.ended.0.clone());
+        let place = Place { generation: worker.generation(), partition };
+        let seat = Arc::new(Seat::new(&worker, place, lease));
+        self.seats.insert(partition, Arc::clone(&seat));
+        worker.seats.lock().clone_from(&self.seats);
+        worker.gauges.taken.inc();
+        std::thread::spawn(move || {
+            // A fault in one partition must not take the others down.
+            let outcome = catch_unwind(AssertUnwindSafe(|| seat.hold(&worker)));
+            let _ = ended
+                .send((partition, outcome.unwrap_or_else(|_| Err(anyhow!("its engine failed")))));
+        });
+    }
+
+    fn bury(&mut self, partition: u32, outcome: Result<()>) {
+        let Some(seat) = self.seats.remove(&partition) else { return };
+        self.worker.seats.lock().remove(&partition);
+        let (was_ending, lease) = (seat.is_ending(), *seat.lease.lock());
+        seat.abandon();
+        let is_deposed =
+            |error: &anyhow::Error| matches!(error.downcast_ref(), Some(Fatal::Deposed));
+        let reopens = self.reopening.extract_if(.., |own| *own == partition).count() > 0;
+        let rest = match outcome {
+            Err(error) if is_deposed(&error) && !was_ending => {
+                self.count_loss(partition);
+                (REST_AFTER_LOSS, false)
+            }
+            Err(error) if !was_ending => {
+                error!(
+                    partition,
+                    "a partition is left to the other workers, and tried again later: {error:#}"
+                );
+                (REST_AFTER_FAILURE, true)
+            }
+            _ if reopens => return self.take(partition, lease),
+            _ => (REST_AFTER_LOSS, false),
+        };
+        self.resting.insert(partition, (Instant::now() + rest.0, rest.1));
+    }
+
+    /// Sets what `/readyz` says, and logs a trouble once for all partitions.
+    fn report(&mut self, roll_failure: Option<anyhow::Error>) {
+        let among_seats = |task| self.seats.values().find_map(|seat| seat.effort.trouble(task));
+        let is_cut_off = self.calls.is_none_or(|(_, last)| last.elapsed() >= LEASE / 2);
+        let troubles = [
+            (
+                "NATS does not answer",
+                roll_failure.filter(|_| is_cut_off).map(|failure| format!("{failure:#}")),
+            ),
+            ("the bucket cannot be written", among_seats(Task::Store)),
+            ("the stream cannot be read", among_seats(Task::Read)),
+            ("alerts and statuses cannot be published", among_seats(Task::Publish)),
+        ];
+        let (what, why) = troubles.into_iter().find_map(|(what, why)| Some((what, why?))).unzip();
+        match std::mem::replace(&mut self.trouble, what) {
+            earlier if earlier == what => {}
+            _ => match what {
+                Some(what) => warn!(reason = why, "{what}; trying again"),
+                None => info!("NATS serves us again"),
+            },
+        }
+        let obstacle =
+            what.or((!self.has_settled).then_some("it is taking its share of the partitions"));
+        *self.worker.shared.obstacle.lock() = obstacle;
+        self.worker.shared.subscribed.store(obstacle.is_none(), Ordering::Relaxed);
+    }
+
+    /// Commits, and lets the others take over at once.
+    pub(super) async fn leave(mut self) {
+        self.seats.values().for_each(|seat| seat.end());
+        let all_ended = async {
+            while !self.seats.is_empty()
+                && let Some((partition, _)) = self.ended.1.recv().await
+            {
+                self.seats.remove(&partition);
+            }
+        };
+        let _ = tokio::time::timeout(LEAVE_WITHIN, all_ended).await;
+        if let Err(error) = Roll::leave(&self.worker.nats, &self.worker.id).await {
+            warn!("the other workers could not be told, so they take over in {LEASE:?}: {error:#}");
+        }
+    }
+}

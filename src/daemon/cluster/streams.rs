@@ -1,0 +1,164 @@
+//! Makes the streams and buckets, and keeps them in line with the configuration.
+//!
+//! A stream that listened to the devices' subjects itself would miss what comes during its election, though the
+//! device had been answered. So ours copies from the MQTT listener's stream, which keeps a message until it is copied.
+//! That one lacks QoS 0, so a second is put beside it.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::Result;
+use async_nats::jetstream::ErrorCode;
+use serde_json::{Value, json};
+
+use super::charter::Charter;
+use super::nats::{Fatal, Nats, code_of};
+use super::placement::Route;
+use super::roll::LEASE;
+use super::subjects::{MQTT_PREFIX, MQTT_STREAM, RETAINED_PREFIX, RETAINED_STREAM};
+use crate::daemon::config::{ClusterConfig, FleetConfig};
+
+/// The errors that a change of configuration must mend, each with a hint.
+const REMEDIES: [(ErrorCode, &str); 7] = [
+    (
+        ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED,
+        "for a single server, set `replicas = 1` in [cluster]",
+    ),
+    (
+        ErrorCode::STREAM_SUBJECT_OVERLAP,
+        "another stream listens to these topics; remove it, or set `qos0 = false` in [cluster]",
+    ),
+    (ErrorCode::JETSTREAM_NOT_ENABLED, "turn JetStream on in the servers' configuration"),
+    (ErrorCode::JETSTREAM_NOT_ENABLED_FOR_ACCOUNT, "turn JetStream on for this account"),
+    (ErrorCode::STORAGE_RESOURCES_EXCEEDED, "give JetStream more room"),
+    (ErrorCode::MAXIMUM_STREAMS_LIMIT, "allow this account more streams"),
+    (
+        ErrorCode::STREAM_INVALID_CONFIG,
+        "a stream of this name may be something else's; choose another `name` in [cluster]",
+    ),
+];
+
+/// Returns the charter and the routes.
+pub(super) async fn establish(
+    nats: &Nats,
+    config: &ClusterConfig,
+    fleets: &[&FleetConfig],
+) -> Result<(Charter, Vec<Route>)> {
+    let stream = |name: &str, mut fields: Value| {
+        (fields["name"], fields["num_replicas"]) = (name.into(), config.replicas.into());
+        fields
+    };
+    let bucket = |(name, prefix): (String, String), mut fields: Value| {
+        fields["subjects"] = json!([prefix + ">"]);
+        (fields["max_msgs_per_subject"], fields["discard"]) = (1.into(), "new".into());
+        (fields["allow_rollup_hdrs"], fields["deny_delete"]) = (true.into(), true.into());
+        stream(&name, fields)
+    };
+    let state = bucket(nats.names.state(), json!({"allow_atomic": true, "allow_msg_ttl": true}));
+    // Nothing is changed before the charter has been seen to suit us.
+    create(nats, &state).await?;
+    let charter = Charter::join(nats, config.partitions, fleets).await?;
+    keep(nats, &state, json!({})).await?;
+    let workers = json!({"max_age": nanos(LEASE), "allow_direct": true});
+    keep(nats, &bucket(nats.names.workers(), workers), json!({})).await?;
+
+    // The listener makes these for its first client, whose messages would be gone before we could ask for them.
+    let messages = json!({"subjects": [format!("{MQTT_PREFIX}>")], "retention": "interest"});
+    create(nats, &stream(MQTT_STREAM, messages)).await?;
+    let retained = json!({"subjects": [format!("{RETAINED_PREFIX}>")], "max_msgs_per_subject": 1});
+    create(nats, &stream(RETAINED_STREAM, retained)).await?;
+
+    let (routes, qos0) = (charter.placement.routes(fleets), nats.names.qos0_stream());
+    let mut sources = vec![source(nats, (MQTT_STREAM, MQTT_PREFIX), 1, &routes).await?];
+    if config.qos0 {
+        let subjects = Vec::from_iter(routes.iter().map(|route| &route.subject));
+        let fields = json!({"subjects": subjects, "retention": "interest", "no_ack": true});
+        keep(nats, &stream(&qos0, fields), json!({})).await?;
+        sources.push(source(nats, (&qos0, ""), 0, &routes).await?);
+    }
+    let fields = json!({"sources": sources, "max_age": nanos(config.retention)});
+    // A stream that is made anew then goes on beyond any position that the bucket remembers.
+    let first_position = SystemTime::now().duration_since(UNIX_EPOCH)?.as_micros() as u64;
+    let at_first = json!({"first_seq": first_position, "compression": "s2"});
+    keep(nats, &stream(nats.names.stream(), fields), at_first).await?;
+    if !config.qos0 && stored_config(nats, &qos0).await?.is_some() {
+        nats.api(format!("STREAM.DELETE.{qos0}"), &Value::Null).await?;
+    }
+    Ok((charter, routes))
+}
+
+fn nanos(time: Duration) -> u64 {
+    time.as_nanos() as u64
+}
+
+/// Has a stream keep our messages until they are copied, and returns how to copy them.
+async fn source(
+    nats: &Nats,
+    (stream, prefix): (&str, &str),
+    way: u8,
+    routes: &[Route],
+) -> Result<Value> {
+    let (name, deliver_to) = (nats.names.stream(), nats.names.own(&format!("intake.{way}")));
+    let filters = Vec::from_iter(routes.iter().map(|route| format!("{prefix}{}", route.subject)));
+    let consumer = json!({"stream_name": stream, "config": {
+        "durable_name": name, "deliver_subject": deliver_to, "filter_subjects": filters,
+        "ack_policy": "flow_control", "flow_control": true, "max_ack_pending": 20_000,
+        "idle_heartbeat": nanos(Duration::from_secs(1)),
+    }});
+    nats.api(format!("CONSUMER.CREATE.{stream}.{name}"), &consumer).await?;
+    let transform = |(from, route): (&String, &Route)| {
+        let to = format!("{}{way}.{}", nats.names.partition(&route.partition), route.rewritten);
+        json!({"src": from, "dest": to})
+    };
+    Ok(json!({
+        "name": stream,
+        "consumer": {"name": name, "deliver_subject": deliver_to},
+        "subject_transforms": Vec::from_iter(filters.iter().zip(routes).map(transform)),
+    }))
+}
+
+pub(super) async fn stored_config(nats: &Nats, stream: &str) -> Result<Option<Value>> {
+    match nats.api(format!("STREAM.INFO.{stream}"), &Value::Null).await {
+        Err(error) if code_of(&error) == Some(ErrorCode::STREAM_NOT_FOUND) => Ok(None),
+        found => Ok(Some(found.map_err(|error| explained(error, stream))?["config"].take())),
+    }
+}
+
+fn name_in(config: &Value) -> &str {
+    config["name"].as_str().unwrap_or_default()
+}
+
+async fn submit(nats: &Nats, verb: &str, config: &Value) -> Result<()> {
+    let name = name_in(config);
+    let submitted = nats.api(format!("STREAM.{verb}.{name}"), config).await;
+    submitted.map(drop).map_err(|error| explained(error, name))
+}
+
+async fn create(nats: &Nats, config: &Value) -> Result<()> {
+    match stored_config(nats, name_in(config)).await? {
+        Some(_) => Ok(()),
+        None => submit(nats, "CREATE", config).await,
+    }
+}
+
+/// Sets the `wanted` fields, and leaves the others as an operator has them, or as they are `at_first`.
+async fn keep(nats: &Nats, wanted: &Value, at_first: Value) -> Result<()> {
+    let stored = stored_config(nats, name_in(wanted)).await?;
+    let mut config = stored.clone().unwrap_or(at_first);
+    for (key, value) in wanted.as_object().into_iter().flatten() {
+        config[key] = value.clone();
+    }
+    match stored {
+        Some(stored) if stored == config => Ok(()),
+        Some(_) => submit(nats, "UPDATE", &config).await,
+        None => submit(nats, "CREATE", &config).await,
+    }
+}
+
+fn explained(error: anyhow::Error, stream: &str) -> anyhow::Error {
+    match REMEDIES.iter().find(|(code, _)| Some(*code) == code_of(&error)) {
+        Some((_, remedy)) => {
+            Fatal::refused(format!("NATS refuses the stream {stream} ({error}); {remedy}"))
+        }
+        None => error.context(format!("cannot set up the stream {stream}")),
+    }
+}

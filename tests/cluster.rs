@@ -1,0 +1,215 @@
+//! Workers against real NATS servers on loopback: `cargo test --test cluster`.
+//!
+//! It needs nats-server, from `tests/external/requirements.txt` or on the PATH, and Mosquitto and openssl.
+//! This file is about faults. `cluster/` has the rest.
+
+#![cfg(unix)]
+#![allow(clippy::unwrap_used)]
+
+#[path = "cluster/api.rs"]
+mod api;
+mod common;
+#[path = "cluster/joining.rs"]
+mod joining;
+#[path = "cluster/rig.rs"]
+mod rig;
+#[path = "cluster/sources.rs"]
+mod sources;
+#[path = "cluster/stored.rs"]
+mod stored;
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use common::{Daemon, Plant, Webhook, eventually, get};
+use rig::{Nats, Roamer, assets_of, await_shares, day, sum};
+use serde_json::{Value, json};
+
+const MOTORS: usize = 48;
+const READINGS: &str = r#"wearwatch_messages_accepted_total{fleet="motors",kind="reading"}"#;
+
+fn readings(worker: &Daemon, asset: &str) -> Option<u64> {
+    let (_, status) = get(worker.http, &format!("/api/v1/assets/motors/{asset}"))?;
+    serde_json::from_str::<Value>(&status).ok()?["readings"].as_u64()
+}
+
+/// Waits until each asset has taken a reading that is newer than this call.
+fn await_progress(worker: &Daemon, assets: &BTreeSet<String>) {
+    let counts =
+        Vec::from_iter(assets.iter().map(|asset| eventually(asset, || readings(worker, asset))));
+    for (asset, count) in assets.iter().zip(counts) {
+        eventually(asset, || readings(worker, asset).filter(|&now| now > count));
+    }
+}
+
+/// Stops the plant when the test ends, also by a panic.
+struct Stopper<'a>(&'a AtomicBool);
+
+impl Drop for Stopper<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+#[test]
+fn beliefs_and_alerts_are_those_of_replay_through_the_loss_of_workers_and_servers() {
+    let (mut nats, hook) = (Nats::three(), Webhook::answering(200));
+    let more = format!("[receivers.hook]\nkind = 'webhook'\nurl = '{}'", hook.url);
+    let mut workers = [(); 4].map(|()| nats.worker(&more, ""));
+    let mut plant = Plant::of(&workers[0], MOTORS);
+    let [killed, frozen, steady, added] = &mut workers;
+    [&mut *killed, frozen, steady].into_iter().for_each(|worker| worker.spawn(&[]));
+    await_shares(&[killed, frozen, steady]);
+    let (pager, mut device) =
+        (Roamer::listening(&nats, "wearwatch/motors/+/alert"), Roamer::new(&nats, "device"));
+    let everyone = BTreeSet::from_iter((0..MOTORS).map(|motor| format!("m-{motor}")));
+
+    let is_over = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let _stopper = Stopper(&is_over);
+        scope.spawn(|| {
+            while !is_over.load(Ordering::Relaxed) {
+                plant
+                    .messages(1)
+                    .iter()
+                    .for_each(|(topic, payload)| device.publish(topic, payload));
+                std::thread::sleep(Duration::from_millis(4));
+            }
+        });
+        await_progress(steady, &everyone);
+
+        let (orphans, died) = (assets_of(killed), Instant::now());
+        assert!(!orphans.is_empty());
+        killed.kill();
+        await_progress(steady, &orphans);
+        assert!(died.elapsed() < Duration::from_secs(15), "the takeover took {:?}", died.elapsed());
+
+        frozen.process.as_ref().unwrap().signal("STOP");
+        await_shares(&[steady]);
+        await_progress(steady, &everyone);
+        frozen.process.as_ref().unwrap().signal("CONT");
+        await_shares(&[frozen, steady]);
+        assert!(frozen.metric("wearwatch_cluster_partitions_lost_total") > 0.0);
+
+        added.start();
+        await_shares(&[frozen, steady, added]);
+        await_progress(added, &everyone);
+
+        for stream in ["wearwatch", "KV_wearwatch_state"] {
+            let leader = nats.leader_of(stream);
+            nats.kill(leader);
+            await_progress(frozen, &everyone);
+            nats.restart(leader);
+        }
+    });
+
+    let alive = [&*frozen, steady, added];
+    await_shares(&alive);
+    alive.iter().for_each(|worker| plant.assert_beliefs(worker));
+    plant.assert_alerts(steady, || pager.next());
+    plant.assert_alerts(steady, || hook.next());
+
+    // Each asset is in one worker's metrics, and in no other's.
+    let mut shown = Vec::from_iter(alive.iter().flat_map(|worker| assets_of(worker)));
+    shown.sort();
+    assert_eq!(shown, Vec::from_iter(everyone));
+    assert_eq!(sum(&alive, "wearwatch_assets{"), MOTORS as f64);
+    let alerts = &steady.json("/api/v1/overview")["alerts"]["firing"];
+    assert_eq!(Some(sum(&alive, "wearwatch_fleet_open_alerts{")), alerts.as_f64());
+}
+
+/// The readings have no stamps, so only the stored position can tell that one has been applied.
+#[test]
+fn a_worker_that_wakes_cannot_store_or_count_what_it_had_taken() {
+    let nats = Nats::single();
+    let mut workers =
+        [(); 2].map(|()| nats.worker("[store]\ncommit_interval = '60s'", "partitions = 1"));
+    workers.iter_mut().for_each(Daemon::start);
+    await_shares(&[&workers[0], &workers[1]]);
+    workers.sort_by_key(|worker| worker.metric("wearwatch_cluster_partitions") == 0.0);
+    let ([stalled, other], plant) = (&mut workers, nats.client());
+    let in_memory = |worker: &Daemon, count: u64| {
+        eventually("the readings", || {
+            (worker.json("/api/v1/assets")["assets"][0]["readings"] == count).then_some(())
+        })
+    };
+
+    plant.publish("plant/m", &json!({"heat": 50}));
+    stalled.settled("motors/m", 1);
+    plant.publish("plant/m", &json!({"heat": 51}));
+    in_memory(stalled, 2);
+    assert_eq!(stalled.metric(READINGS), 1.0);
+    stalled.process.as_ref().unwrap().signal("STOP");
+    plant.publish("plant/m", &json!({"heat": 52}));
+    let newest = other.settled("motors/m", 3);
+
+    // It is told to stop, so it commits before it has looked at the roll.
+    stalled.process.as_ref().unwrap().signal("TERM");
+    stalled.process.as_ref().unwrap().signal("CONT");
+    assert!(stalled.process.take().unwrap().wait().success());
+    assert_eq!(other.metric(READINGS), 2.0);
+    other.kill();
+    other.start();
+    assert_eq!(other.settled("motors/m", 3), newest);
+    assert_eq!(other.metric(READINGS), 0.0);
+}
+
+#[test]
+fn a_message_that_waited_for_a_worker_keeps_the_time_at_which_it_came() {
+    let nats = Nats::single();
+    let mut worker = nats.worker("", "");
+    worker.start();
+    worker.stop();
+    let (plant, before) = (nats.client(), jiff::Timestamp::now());
+    plant.publish("plant/sure", &json!({"heat": 50}));
+    plant.send_unanswered("plant/unsure", r#"{"heat": 50}"#);
+    nats.await_messages("wearwatch", 3);
+    let after = jiff::Timestamp::now();
+    worker.start();
+    for asset in ["motors/sure", "motors/unsure"] {
+        let time: jiff::Timestamp =
+            worker.settled(asset, 1)["time"].as_str().unwrap().parse().unwrap();
+        assert!(before <= time && time <= after, "{time} is not from {before} to {after}");
+    }
+}
+
+#[test]
+fn an_alert_that_no_receiver_took_goes_out_from_the_next_worker_under_its_id() {
+    let (nats, hook) = (Nats::single(), Webhook::answering(503));
+    let more = format!("[receivers.hook]\nkind = 'webhook'\nurl = '{}'", hook.url);
+    let (mut first, mut second) = (nats.worker(&more, ""), nats.worker(&more, ""));
+    first.start();
+    nats.client().publish("wearwatch/motors/m/event", &json!({"time": day(0), "state": "bad"}));
+    let refused = hook.next_with(503).1;
+    first.await_metric(r#"wearwatch_undelivered_alerts{receiver="hook"} 1"#);
+    first.kill();
+    hook.answer(200);
+    second.start();
+    assert_eq!(hook.next(), refused);
+    second.await_metric(r#"wearwatch_undelivered_alerts{receiver="hook"} 0"#);
+    assert_eq!(second.json("/api/v1/assets/motors/m")["alerts"][0]["id"], refused["id"]);
+}
+
+#[test]
+fn a_worker_outlasts_its_only_server_and_a_stream_that_is_made_anew() {
+    let mut nats = Nats::single();
+    let (mut worker, mut newcomer) = (nats.worker("", ""), nats.worker("", ""));
+    worker.start();
+    nats.client().publish("plant/m", &json!({"time": day(0), "heat": 50}));
+    worker.settled("motors/m", 1);
+    nats.kill(0);
+    eventually("/readyz", || get(worker.http, "/readyz").filter(|(code, _)| *code == 503));
+    newcomer.spawn(&[]);
+    eventually("its reason", || {
+        get(newcomer.http, "/readyz").filter(|(_, why)| why.contains("not reached NATS"))
+    });
+    newcomer.stop();
+    nats.restart(0);
+    worker.await_ready();
+
+    nats.api("STREAM.DELETE.wearwatch", "");
+    nats.client().publish("plant/m", &json!({"time": day(1), "heat": 50}));
+    assert_eq!(worker.reload(), None);
+    worker.settled("motors/m", 2);
+}

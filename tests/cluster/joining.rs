@@ -1,0 +1,98 @@
+//! What a worker refuses to join, and how it says so.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+
+use serde_json::json;
+
+use crate::common::{Daemon, certify, eventually, fails};
+use crate::rig::{Nats, PASSWORD};
+
+#[track_caller]
+fn assert_refused(worker: &Daemon, (from, to): (&str, &str), words: &str) {
+    worker.edit("wearwatch.toml", |text| text.replace(from, to));
+    let refusal = fails(&["run", "--config", &worker.config()]);
+    assert!(refusal.contains(words) && !refusal.contains(PASSWORD), "{refusal}");
+    worker.edit("wearwatch.toml", |text| text.replace(to, from));
+}
+
+#[test]
+fn a_server_that_lets_two_writers_win_is_refused_before_anything_is_sent() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let worker =
+        Daemon::new("", &format!("[cluster]\nservers = ['{}']", listener.local_addr().unwrap()));
+    let server = std::thread::spawn(move || {
+        let mut stream = listener.accept().unwrap().0;
+        let info = json!({"version": "2.9.10", "jetstream": true, "headers": true, "max_payload": 1 << 20});
+        write!(stream, "INFO {info}\r\n").unwrap();
+        let lines = BufReader::new(stream.try_clone().unwrap()).lines().map_while(Result::ok);
+        Vec::from_iter(
+            lines.inspect(|line| _ = (line == "PING").then(|| stream.write_all(b"PONG\r\n"))),
+        )
+    });
+    let refusal = fails(&["run", "--config", &worker.config()]);
+    assert!(
+        refusal.contains("nats-server 2.9.10 is too old") && refusal.contains("2.14 or later"),
+        "{refusal}"
+    );
+    assert!(server.join().unwrap().iter().all(|line| !line.contains("PUB")));
+}
+
+#[test]
+fn what_does_not_fit_the_servers_or_the_cluster_is_refused_with_its_remedy() {
+    let nats = Nats::single();
+    let mut worker = nats.worker("", "");
+    assert!(fails(&["export", "--config", &worker.config()]).contains("no cluster `wearwatch`"));
+    assert_refused(&worker, ("'worker'", "'stranger'"), "NATS refused the login");
+    assert_refused(&worker, ("replicas = 1", "replicas = 3"), "set `replicas = 1`");
+    worker.start();
+    worker.stop();
+    assert_refused(
+        &worker,
+        ("partitions = 8", "partitions = 16"),
+        "the cluster has 8 partitions, not 16",
+    );
+    let by_payload = "topic = 'plant/+'\nformat = 'telegraf'";
+    assert_refused(&worker, ("topic = 'plant/{asset}'", by_payload), "`motors` would have to move");
+    assert_refused(
+        &worker,
+        ("[cluster]", "[cluster]\nname = 'second'"),
+        "another stream listens to these topics",
+    );
+
+    nats.request("$KV.wearwatch_state.charter", br#"{"format": 2}"#);
+    assert_refused(&worker, ("[cluster]", "[cluster] "), "needs a newer wearwatch");
+}
+
+#[test]
+fn tls_is_checked_both_ways() {
+    let nats = Nats::single_with(|folder| {
+        for (name, authority) in
+            [("ca", None), ("other", None), ("server", Some("ca")), ("worker", Some("ca"))]
+        {
+            certify(folder, name, authority);
+        }
+        let [ca, certificate, key] =
+            ["ca.crt", "server.crt", "server.key"].map(|name| folder.path(name));
+        format!(
+            "tls {{ ca_file: '{ca}', cert_file: '{certificate}', key_file: '{key}', verify: true }}"
+        )
+    });
+    let worker = |authority: &str| {
+        let [ca, certificate, key] =
+            [authority, "worker.crt", "worker.key"].map(|name| nats.folder.path(name));
+        let worker = nats.worker(
+            "",
+            &format!("ca_file = '{ca}'\ncert_file = '{certificate}'\nkey_file = '{key}'"),
+        );
+        worker.edit("wearwatch.toml", |text| text.replace("nats://", "tls://"));
+        worker
+    };
+    let (mut wary, mut trusting) = (worker("other.crt"), worker("ca.crt"));
+    wary.spawn(&[]);
+    eventually("its complaint", || wary.log().contains("certificate").then_some(()));
+    trusting.start();
+    nats.client().publish("plant/m", &json!({"heat": 50}));
+    trusting.settled("motors/m", 1);
+    assert_eq!(trusting.metric("wearwatch_cluster_workers"), 1.0);
+}

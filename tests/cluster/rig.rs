@@ -1,0 +1,309 @@
+//! NATS servers with the settings in deploy/, workers for them, and MQTT clients that follow them around.
+
+use std::collections::BTreeSet;
+use std::net::TcpStream;
+use std::process::Command;
+use std::sync::mpsc::{Receiver, channel};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, MutexGuard};
+use rumqttc::{Connection, Event, MqttOptions, Packet, QoS};
+use serde_json::{Value, json};
+
+use crate::common::{
+    Client, Daemon, Folder, ORIGIN, PATIENCE, Process, eventually, free_port, get, project_file,
+};
+
+const PARTITIONS: usize = 8;
+pub(crate) const PASSWORD: &str = "7e5-not-secret";
+/// Elections and leases run on real time, which several clusters on one machine would eat.
+static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+
+pub(crate) fn day(number: usize) -> i64 {
+    ORIGIN + 86_400 * number as i64
+}
+
+pub(crate) struct Server {
+    pub(crate) clients: u16,
+    pub(crate) mqtt: u16,
+    peers: u16,
+    process: Option<Process>,
+}
+
+pub(crate) struct Nats {
+    pub(crate) servers: Vec<Server>,
+    pub(crate) folder: Folder,
+    _turn: Option<MutexGuard<'static, ()>>,
+}
+
+impl Nats {
+    pub(crate) fn three() -> Self {
+        Self::start(3, |_, settings| settings)
+    }
+
+    pub(crate) fn single() -> Self {
+        Self::single_with(|_| String::new())
+    }
+
+    pub(crate) fn single_with(more: impl Fn(&Folder) -> String) -> Self {
+        Self::start(1, |folder, settings| {
+            let (before, rest) = settings.split_once("cluster {").unwrap();
+            [before, rest.split_once('}').unwrap().1, &more(folder)].concat()
+        })
+    }
+
+    fn start(count: usize, edit: impl Fn(&Folder, String) -> String) -> Self {
+        let (turn, folder) = ((count > 1).then(|| ONE_AT_A_TIME.lock()), Folder::new());
+        let settings = std::fs::read_to_string(project_file("deploy/cluster/nats.conf")).unwrap();
+        folder.write("nats.conf", edit(&folder, settings));
+        let server = |_| Server {
+            clients: free_port(),
+            mqtt: free_port(),
+            peers: free_port(),
+            process: None,
+        };
+        let mut nats = Self { servers: (0..count).map(server).collect(), folder, _turn: turn };
+        (0..count).for_each(|index| nats.spawn(index));
+        nats
+    }
+
+    fn spawn(&mut self, index: usize) {
+        let (server, at) = (&self.servers[index], |port: u16| format!("127.0.0.1:{port}"));
+        let peers =
+            Vec::from_iter(self.servers.iter().map(|peer| format!("nats://{}", at(peer.peers))));
+        let variables = [
+            ("NATS_NAME", json!(format!("n{index}"))),
+            ("NATS_LISTEN", json!(at(server.clients))),
+            ("NATS_MQTT_LISTEN", json!(at(server.mqtt))),
+            ("NATS_PEER_LISTEN", json!(at(server.peers))),
+            ("NATS_PEERS", json!(peers)),
+            ("NATS_STORE", json!(self.folder.path(&format!("n{index}")))),
+            ("NATS_SYNC", json!("2m")),
+            ("NATS_WORKER_PASSWORD", json!(PASSWORD)),
+            ("NATS_PLANT_PASSWORD", json!(PASSWORD)),
+        ];
+        let programs = std::env::var_os("NATS_SERVER").map_or_else(
+            || vec![project_file("target/python/bin/nats-server"), "nats-server".into()],
+            |chosen| vec![chosen.into()],
+        );
+        let child = programs.iter().find_map(|program| {
+            Command::new(program)
+                .args(["--config", &self.folder.path("nats.conf")])
+                .args(["--log", &self.folder.path(&format!("n{index}.log"))])
+                .envs(variables.iter().map(|(name, value)| (name, value.to_string())))
+                .spawn()
+                .ok()
+        });
+        let ports = [server.clients, server.mqtt];
+        self.servers[index].process =
+            Some(Process(child.expect("these tests need nats-server installed")));
+        ports.into_iter().for_each(|port| {
+            _ = eventually("NATS", || TcpStream::connect(("127.0.0.1", port)).ok())
+        });
+    }
+
+    pub(crate) fn kill(&mut self, index: usize) {
+        self.servers[index].process = None;
+    }
+
+    /// Returns once every replica of every stream has caught up.
+    pub(crate) fn restart(&mut self, index: usize) {
+        self.spawn(index);
+        eventually("the replicas", || {
+            let streams = self.api("STREAM.LIST", "");
+            let is_whole = |stream: &Value| {
+                let mut replicas = stream["cluster"]["replicas"].as_array().into_iter().flatten();
+                replicas.all(|replica| replica["current"] == true)
+            };
+            (streams["missing"].is_null() && streams["streams"].as_array()?.iter().all(is_whole))
+                .then_some(())
+        });
+    }
+
+    /// The answer of whichever server gives one.
+    pub(crate) fn request(&self, subject: &str, body: &[u8]) -> Value {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        let ask = async || {
+            let options = async_nats::ConnectOptions::with_user_and_password(
+                "worker".into(),
+                PASSWORD.into(),
+            );
+            let client = options
+                .request_timeout(Some(Duration::from_secs(3)))
+                .connect(self.urls())
+                .await
+                .ok()?;
+            let answer = client.request(subject.to_owned(), body.to_vec().into()).await.ok()?;
+            serde_json::from_slice::<Value>(&answer.payload)
+                .ok()
+                .filter(|answer| answer["error"]["code"] != 503)
+        };
+        eventually(subject, || runtime.block_on(ask()))
+    }
+
+    pub(crate) fn api(&self, subject: &str, body: &str) -> Value {
+        self.request(&format!("$JS.API.{subject}"), body.as_bytes())
+    }
+
+    pub(crate) fn leader_of(&self, stream: &str) -> usize {
+        let leader = || {
+            self.api(&format!("STREAM.INFO.{stream}"), "")["cluster"]["leader"].as_str()?[1..]
+                .parse()
+                .ok()
+        };
+        eventually("a leader", leader)
+    }
+
+    pub(crate) fn await_messages(&self, stream: &str, count: usize) {
+        let stored = || self.api(&format!("STREAM.INFO.{stream}"), "")["state"]["messages"].take();
+        eventually("the stream", || (stored() == count).then_some(()));
+    }
+
+    fn urls(&self) -> Vec<String> {
+        self.servers.iter().map(|server| format!("nats://127.0.0.1:{}", server.clients)).collect()
+    }
+
+    /// Not yet started. `more` continues its fleet's table, and `cluster` that section.
+    pub(crate) fn worker(&self, more: &str, cluster: &str) -> Daemon {
+        let partitions = if cluster.contains("partitions") {
+            String::new()
+        } else {
+            format!("partitions = {PARTITIONS}")
+        };
+        let (servers, replicas) = (json!(self.urls()), self.servers.len());
+        let login = format!("username = 'worker'\npassword = '{PASSWORD}'");
+        daily(Daemon::new(
+            "",
+            &format!(
+                "{more}\n[cluster]\nservers = {servers}\nreplicas = {replicas}\n{login}\n{partitions}\n{cluster}"
+            ),
+        ))
+    }
+
+    pub(crate) fn client(&self) -> Client {
+        Client::with(mqtt_options(&format!("client-{}", free_port()), self.servers[0].mqtt))
+    }
+}
+
+/// Makes its motors age by the day, so that the time a test takes changes nothing.
+pub(crate) fn daily(daemon: Daemon) -> Daemon {
+    let model = std::fs::read_to_string(daemon.folder.path("motor.toml")).unwrap();
+    daemon.set_model(&model.replace("\"1m\"", "\"1d\""));
+    daemon
+}
+
+pub(crate) fn mqtt_options(name: &str, port: u16) -> MqttOptions {
+    let mut options = MqttOptions::new(name, "127.0.0.1", port);
+    options.set_credentials("plant", PASSWORD);
+    options
+}
+
+fn series(worker: &Daemon, beginning: &str) -> Vec<String> {
+    let text = get(worker.http, "/metrics").unwrap_or_default().1;
+    text.lines().filter(|line| line.starts_with(beginning)).map(str::to_owned).collect()
+}
+
+/// Of all the series that begin so, in all these workers.
+pub(crate) fn sum(workers: &[&Daemon], beginning: &str) -> f64 {
+    let lines = workers.iter().flat_map(|worker| series(worker, beginning));
+    lines.map(|line| line.rsplit_once(' ').unwrap().1.parse::<f64>().unwrap()).sum()
+}
+
+/// Those that it serves itself.
+pub(crate) fn assets_of(worker: &Daemon) -> BTreeSet<String> {
+    series(worker, "wearwatch_stopped{")
+        .iter()
+        .map(|line| line.split('"').nth(3).unwrap().to_owned())
+        .collect()
+}
+
+/// Waits until these are the only workers, and serve every partition in even shares.
+#[track_caller]
+pub(crate) fn await_shares(workers: &[&Daemon]) {
+    let config = std::fs::read_to_string(workers[0].config()).unwrap();
+    let partitions: f64 =
+        config.lines().find_map(|line| line.strip_prefix("partitions = ")?.parse().ok()).unwrap();
+    eventually("even shares", || {
+        let each = |name| Vec::from_iter(workers.iter().map(|worker| sum(&[worker], name)));
+        let (shares, count) = (each("wearwatch_cluster_partitions "), workers.len() as f64);
+        let is_even = shares.iter().all(|share| (share - partitions / count).abs() < 1.0);
+        let agree = each("wearwatch_cluster_workers ").iter().all(|&seen| seen == count);
+        (is_even && agree && shares.iter().sum::<f64>() == partitions).then_some(())
+    });
+}
+
+/// An MQTT client that goes to the next server when its own fails it.
+pub(crate) struct Roamer {
+    name: &'static str,
+    ports: Vec<u16>,
+    link: Option<(rumqttc::Client, Connection)>,
+}
+
+pub(crate) struct Pager(Receiver<Value>);
+
+impl Pager {
+    pub(crate) fn next(&self) -> Value {
+        self.0.recv_timeout(PATIENCE).unwrap()
+    }
+}
+
+impl Roamer {
+    pub(crate) fn new(nats: &Nats, name: &'static str) -> Self {
+        Self { name, ports: nats.servers.iter().map(|server| server.mqtt).collect(), link: None }
+    }
+
+    fn link(&mut self) -> &mut (rumqttc::Client, Connection) {
+        self.link.get_or_insert_with(|| {
+            self.ports.rotate_left(1);
+            let mut options = mqtt_options(self.name, self.ports[0]);
+            options.set_clean_session(false);
+            let mut link = rumqttc::Client::new(options, 16);
+            link.1.eventloop.network_options.set_tcp_nodelay(true);
+            link
+        })
+    }
+
+    /// `None` if the connection is lost, or nothing `wanted` comes `within` that time.
+    fn next(&mut self, within: Duration, wanted: fn(&Packet) -> bool) -> Option<Packet> {
+        loop {
+            match self.link().1.recv_timeout(within) {
+                Ok(Ok(Event::Incoming(packet))) if wanted(&packet) => return Some(packet),
+                Ok(Ok(_)) => {}
+                _ => return self.link.take().and(None),
+            }
+        }
+    }
+
+    /// Sends it until a server says that it has it.
+    pub(crate) fn publish(&mut self, topic: &str, payload: &str) {
+        eventually("a server to take a message", || {
+            self.link().0.publish(topic, QoS::AtLeastOnce, false, payload).ok();
+            self.next(Duration::from_secs(6), |packet| matches!(packet, Packet::PubAck(_)))
+        });
+    }
+
+    fn subscribe(&mut self, filter: &str) -> Option<Packet> {
+        self.link().0.subscribe(filter, QoS::AtLeastOnce).ok();
+        self.next(Duration::from_secs(6), |packet| matches!(packet, Packet::SubAck(_)))
+    }
+
+    /// Its session keeps what comes while it is away.
+    pub(crate) fn listening(nats: &Nats, filter: &'static str) -> Pager {
+        let (mut roamer, (tell, payloads)) = (Self::new(nats, "pager"), channel());
+        eventually("a subscription", || roamer.subscribe(filter));
+        std::thread::spawn(move || {
+            let mut heard_at = Instant::now();
+            while heard_at.elapsed() < PATIENCE {
+                match roamer.next(PATIENCE / 6, |packet| matches!(packet, Packet::Publish(_))) {
+                    Some(Packet::Publish(message)) => {
+                        tell.send(serde_json::from_slice(&message.payload).unwrap()).ok()?;
+                        heard_at = Instant::now();
+                    }
+                    _ => std::thread::sleep(Duration::from_secs(1)),
+                }
+            }
+            Some(())
+        });
+        Pager(payloads)
+    }
+}

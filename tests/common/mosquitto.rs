@@ -1,0 +1,59 @@
+//! A real broker.
+
+use std::net::TcpStream;
+use std::process::{Command, Stdio};
+
+use super::{Daemon, Folder, Process, eventually, free_port};
+
+pub struct Mosquitto {
+    pub folder: Folder,
+    pub port: u16,
+    process: Option<Process>,
+}
+
+impl Mosquitto {
+    pub fn start() -> Self {
+        Self::with(|_| "allow_anonymous true".to_owned())
+    }
+
+    pub fn with(settings: impl Fn(&Folder) -> String) -> Self {
+        let mut broker = Self { folder: Folder::new(), port: free_port(), process: None };
+        // Started by root, it would otherwise become a user who cannot read this folder.
+        let common = format!(
+            "listener {} 127.0.0.1\nuser root\nset_tcp_nodelay true\nmax_queued_messages 0",
+            broker.port
+        );
+        broker.folder.write("mosquitto.conf", format!("{common}\n{}\n", settings(&broker.folder)));
+        broker.restart();
+        broker
+    }
+
+    pub fn signal(&self, name: &str) {
+        self.process.as_ref().unwrap().signal(name);
+    }
+
+    pub fn stop(&mut self) {
+        self.signal("TERM");
+        self.process.take().unwrap().wait();
+    }
+
+    /// Without `persistence`, it forgets every session.
+    pub fn restart(&mut self) {
+        self.process = None;
+        let spawn = |program| {
+            Command::new(program)
+                .args(["-c", &self.folder.path("mosquitto.conf")])
+                .stderr(Stdio::null())
+                .spawn()
+        };
+        let child = spawn("mosquitto")
+            .or_else(|_| spawn("/usr/sbin/mosquitto"))
+            .expect("these tests need Mosquitto installed");
+        self.process = Some(Process(child));
+        eventually("Mosquitto", || TcpStream::connect(("127.0.0.1", self.port)).ok());
+    }
+
+    pub fn daemon(&self, version: &str, more: &str) -> Daemon {
+        Daemon::new(&format!("url = 'mqtt://127.0.0.1:{}'\nversion = '{version}'", self.port), more)
+    }
+}
