@@ -74,10 +74,10 @@ fn a_payload_that_names_thousands_of_assets_is_one_commit_in_one_partition() {
     worker.start();
     let plant = nats.client().subscribe("wearwatch/motors/Motor%207/alert");
     let mut payload = json!({"time": day(0), "*": {"heat": 50}});
-    (0..2500).for_each(|motor| {
-        payload[format!("Motor {motor}")] = json!({"heat": 50 + 40 * i32::from(motor == 7)})
-    });
+    (0..2500).for_each(|motor| payload[format!("Motor {motor}")] = json!({"heat": 50}));
     plant.publish("plant/scada/all", &payload);
+    worker.settled("motors/Motor%207", 1);
+    worker.post("motors/Motor%207/events", &json!({"time": day(1), "state": "bad"}));
     assert_eq!(plant.next()["asset"], "Motor 7");
     plant.publish("plant/by-topic", &json!({"time": day(0), "heat": 50}));
     worker.settled("motors/by-topic", 1);
