@@ -27,10 +27,24 @@ FIRST_DAY, DAY = 1_000_000_000, 86_400
 MOST_UNANSWERED = 1000
 
 
-def free_ports() -> tuple[int, int]:
-    anywhere = ("127.0.0.1", 0)
-    with socket.create_server(anywhere) as one, socket.create_server(anywhere) as other:
-        return one.getsockname()[1], other.getsockname()[1]
+def free_ports(count: int) -> list[int]:
+    with ExitStack() as stack:
+        held = (socket.create_server(("127.0.0.1", 0)) for _ in range(count))
+        return [stack.enter_context(own).getsockname()[1] for own in held]
+
+
+def cpu_seconds(process: subprocess.Popen[bytes]) -> float:
+    fields = Path(f"/proc/{process.pid}/stat").read_text().rsplit(")")[-1].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def _figure(process: subprocess.Popen[bytes], file: str, key: str) -> int:
+    lines = Path(f"/proc/{process.pid}/{file}").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(key))
+
+
+def memory_mb(process: subprocess.Popen[bytes], key: str) -> float:
+    return _figure(process, "status", key) * 1024 / 1e6
 
 
 def wait_for(what: str, probe: Callable[[], object], pause: float = 0.005) -> None:
@@ -100,7 +114,7 @@ class Site:
 
     def __init__(self, stack: ExitStack, assets: int, window: int) -> None:
         self.stack, self.plant = stack, Plant(assets)
-        self.port, self.http = free_ports()
+        self.port, self.http = free_ports(2)
         # Beside the build and not in /tmp, which may be memory, where a sync costs nothing.
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=WORK)))
         settings = (
@@ -296,21 +310,14 @@ class Site:
         self.settle()
 
     def cpu_seconds(self) -> float:
-        fields = (
-            Path(f"/proc/{self.process.pid}/stat").read_text().rsplit(")")[-1].split()
-        )
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
-    def _figure(self, file: str, key: str) -> int:
-        lines = Path(f"/proc/{self.process.pid}/{file}").read_text().splitlines()
-        return next(int(line.split()[1]) for line in lines if line.startswith(key))
+        return cpu_seconds(self.process)
 
     def memory_mb(self, key: str = "VmHWM") -> float:
-        return self._figure("status", key) * 1024 / 1e6
+        return memory_mb(self.process, key)
 
     def dirtied_bytes(self) -> int:
         """Exact only at zero, since Linux may count 2 MB of its cache for a page that is written."""
-        return self._figure("io", "write_bytes")
+        return _figure(self.process, "io", "write_bytes")
 
     def written_bytes(self) -> tuple[int, int]:
         """What the process has passed to `write`, which for the store is whole pages. And what has reached the device,
@@ -318,7 +325,7 @@ class Site:
         device = self.folder.stat().st_dev
         stat = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat")
         sectors = int(stat.read_text().split()[6]) if stat.exists() else 0
-        return self._figure("io", "wchar"), 512 * sectors
+        return _figure(self.process, "io", "wchar"), 512 * sectors
 
     @contextmanager
     def polled(self, routes: list[str], every: float) -> Iterator[None]:

@@ -5,7 +5,7 @@ Run as a program, it is the subscriber that does nothing: `wire.py PORT VERSION`
 
 import socket
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 PUBLISH, PUBACK, SUBACK = 3, 4, 9
 READINGS = "plant/+"
@@ -31,13 +31,18 @@ def publish(number: int, topic: str, payload: str) -> bytes:
 
 
 class Connection:
-    def __init__(self, port: int, name: str, version: str = "3.1.1") -> None:
+    def __init__(
+        self, port: int, name: str, version: str = "3.1.1", login: Sequence[str] = ()
+    ) -> None:
         self.socket = socket.create_connection(("127.0.0.1", port), timeout=300)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.is_5, self.unread = version == "5", b""
         # A clean session with no keep-alive, and under MQTT 5 the largest receive maximum.
         terms = b"\5\2\0\0\3\x21\xff\xff" if self.is_5 else b"\4\2\0\0"
-        self.socket.sendall(_packet(0x10, _text("MQTT") + terms + _text(name)))
+        if login:
+            terms = terms[:1] + b"\xc2" + terms[2:]
+        names = b"".join(map(_text, [name, *login]))
+        self.socket.sendall(_packet(0x10, _text("MQTT") + terms + names))
         self.receive()
 
     def subscribe(self, topic: str) -> "Connection":

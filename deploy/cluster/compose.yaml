@@ -61,7 +61,8 @@ services:
     ports: ["127.0.0.1:9090:9090"]
     volumes:
       - ./prometheus.yml:/etc/prometheus/prometheus.yml:ro
-      - ../prometheus/rules.yml:/etc/rules.yml:ro
+      - ../prometheus/rules.yml:/etc/rules/worker.yml:ro
+      - ./rules.yml:/etc/rules/cluster.yml:ro
       - prometheus:/prometheus
 
 volumes:

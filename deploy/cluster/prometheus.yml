@@ -1,7 +1,7 @@
 global:
   scrape_interval: 30s
 
-rule_files: [/etc/rules.yml]
+rule_files: [/etc/rules/*.yml]
 
 scrape_configs:
   # Each worker shows only its own assets, so scrape every one, and never a load balancer.
