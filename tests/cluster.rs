@@ -155,6 +155,65 @@ fn a_worker_that_wakes_cannot_store_or_count_what_it_had_taken() {
     assert_eq!(other.metric(READINGS), 0.0);
 }
 
+/// At each change the servers copy their latest messages again, and these have no stamps to show it.
+#[test]
+fn a_change_of_topics_under_load_applies_nothing_twice_and_a_stale_workers_is_undone() {
+    let nats = Nats::single();
+    let (mut worker, mut stale, plant) = (nats.worker("", ""), nats.worker("", ""), nats.client());
+    worker.start();
+    let (is_over, reading) = (AtomicBool::new(false), json!({"heat": 50}));
+    let sent = std::thread::scope(|scope| {
+        let (stopper, device, is_over, reading) =
+            (Stopper(&is_over), nats.client(), &is_over, &reading);
+        let sender = scope.spawn(move || {
+            let turns = std::iter::repeat_with(|| std::thread::sleep(Duration::from_millis(5)));
+            turns
+                .take_while(|()| !is_over.load(Ordering::Relaxed))
+                .map(|()| device.publish("plant/m", reading))
+                .count()
+        });
+        eventually("some readings", || readings(&worker, "m").filter(|&count| count > 100));
+        let other = "[fleets.others]\nmodel = 'motor.toml'\npolicy = 'motor.json'\ntopic = 'plant/other/{asset}'";
+        worker.edit("wearwatch.toml", |text| format!("{text}\n{other}"));
+        assert_eq!(worker.reload(), None);
+        stale.start();
+        stale.stop();
+        eventually("the routes to be mended", || {
+            plant.publish("plant/other/o", reading);
+            std::thread::sleep(Duration::from_millis(200));
+            get(worker.http, "/api/v1/assets/others/o").filter(|(code, _)| *code == 200)
+        });
+        drop(stopper);
+        sender.join().unwrap()
+    });
+    plant.publish("wearwatch/motors/m/event", &json!({"state": "failed"}));
+    eventually("the last", || {
+        (worker.json("/api/v1/assets/motors/m")["belief"]["failed"] == 1.0).then_some(())
+    });
+    worker.settled("motors/m", sent);
+}
+
+#[test]
+fn a_stream_that_takes_no_more_shows_and_loses_nothing() {
+    let nats = Nats::single();
+    let mut worker = nats.worker("", "qos0 = false");
+    worker.start();
+    let limit = |most: i64| {
+        let mut config = nats.api("STREAM.INFO.wearwatch", "")["config"].take();
+        (config["max_msgs"], config["discard"]) = (most.into(), "new".into());
+        assert!(nats.api("STREAM.UPDATE.wearwatch", &config.to_string())["error"].is_null());
+    };
+    limit(10);
+    nats.client().send_all(&vec![("plant/m".to_owned(), r#"{"heat": 50}"#.to_owned()); 3000]);
+    eventually("/readyz", || {
+        get(worker.http, "/readyz").filter(|(_, why)| why.contains("do not copy"))
+    });
+    assert!(worker.metric("wearwatch_cluster_uncopied_messages") > 1000.0);
+    limit(-1);
+    worker.settled("motors/m", 3000);
+    worker.await_ready();
+}
+
 #[test]
 fn a_message_that_waited_for_a_worker_keeps_the_time_at_which_it_came() {
     let nats = Nats::single();
@@ -194,11 +253,23 @@ fn an_alert_that_no_receiver_took_goes_out_from_the_next_worker_under_its_id() {
 #[test]
 fn a_worker_outlasts_its_only_server_and_a_stream_that_is_made_anew() {
     let mut nats = Nats::single();
-    let (mut worker, mut newcomer) = (nats.worker("", ""), nats.worker("", ""));
+    let [mut worker, mut newcomer] =
+        [(); 2].map(|()| nats.worker("stale_after = '8s'", "partitions = 1"));
     worker.start();
     nats.client().publish("plant/m", &json!({"time": day(0), "heat": 50}));
     worker.settled("motors/m", 1);
+    worker.edit("wearwatch.toml", |text| text + "\n[store]\ncommit_interval = '2s'");
+    assert_eq!(worker.reload(), None);
+    worker.await_metric("wearwatch_cluster_partitions_taken_total 2");
+    for on in [1, 2] {
+        nats.client().publish("plant/m", &json!({"time": day(on), "heat": 50}));
+        eventually("the reading", || {
+            (worker.json("/api/v1/assets")["assets"][0]["readings"] == on + 1).then_some(())
+        });
+    }
+    // The last of them is committed while the server is away, for longer than the sensor may be silent.
     nats.kill(0);
+    std::thread::sleep(Duration::from_secs(12));
     eventually("/readyz", || get(worker.http, "/readyz").filter(|(code, _)| *code == 503));
     newcomer.spawn(&[]);
     eventually("its reason", || {
@@ -208,8 +279,15 @@ fn a_worker_outlasts_its_only_server_and_a_stream_that_is_made_anew() {
     nats.restart(0);
     worker.await_ready();
 
+    worker.settled("motors/m", 3);
+    assert_eq!(
+        worker.metric(
+            r#"wearwatch_alerts_total{fleet="motors",kind="stale_sensor",status="firing"}"#
+        ),
+        0.0
+    );
+
     nats.api("STREAM.DELETE.wearwatch", "");
-    nats.client().publish("plant/m", &json!({"time": day(1), "heat": 50}));
-    assert_eq!(worker.reload(), None);
-    worker.settled("motors/m", 2);
+    nats.client().publish("plant/m", &json!({"time": day(3), "heat": 50}));
+    worker.settled("motors/m", 4);
 }

@@ -4,7 +4,7 @@
 #   export WEARWATCH_TOKEN=$(openssl rand -hex 16) WORKER_PASSWORD=$(openssl rand -hex 16) PLANT_PASSWORD=...
 #   docker compose -f deploy/cluster/compose.yaml up --build
 x-nats: &nats
-  image: nats:2.14
+  image: nats:2.15
   restart: unless-stopped
   command: [--config, /etc/nats/nats.conf]
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
@@ -65,10 +66,20 @@ pub(super) struct Delivery {
     pub(super) arrived: Stamp,
     /// `None` at QoS 0.
     pub(super) ticket: Option<Ticket>,
-    /// Its place in a stream, which is stored with its effect. Zero where a broker keeps our place.
-    pub(super) position: u64,
+    /// Stored with its effect. It stays at the default where a broker keeps our place.
+    pub(super) bookmark: Bookmark,
     /// Its share of the queue's memory, given back when it is dropped.
     pub(super) _room: Option<OwnedSemaphorePermit>,
+}
+
+/// How far a stream has been read.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Bookmark {
+    /// Of the last message.
+    pub(super) position: u64,
+    pub(super) time: Option<Stamp>,
+    /// For each stream that it copies from: a checksum of that one's identity, and the last position there.
+    pub(super) origins: [(u32, u64); 2],
 }
 
 /// The memory that messages may take while they wait for the engine. Beyond it, their source is left unread.
@@ -92,7 +103,15 @@ impl Room {
             drop(self.0.acquire_many(Self::BYTES as u32 / 2).await);
         }
         let _room = Arc::clone(&self.0).acquire_many_owned(size as u32).await.ok();
-        Delivery { topic, payload, retained: false, arrived, ticket: None, position: 0, _room }
+        Delivery {
+            topic,
+            payload,
+            retained: false,
+            arrived,
+            ticket: None,
+            bookmark: Bookmark::default(),
+            _room,
+        }
     }
 }
 

@@ -16,6 +16,7 @@ mod config;
 mod control;
 mod courier;
 mod demo;
+mod difference;
 mod engine;
 mod fleet;
 mod history;

@@ -141,11 +141,12 @@ impl Site {
         Ok((Self { setup, fleets, filters, remit: opening.remit.clone() }, arrears))
     }
 
-    /// Sees that a site could be opened, and keeps nothing of it.
-    pub(super) fn rehearse(setup: &Setup, view: &dyn Stored, clocks: SavedClocks) -> Result<()> {
+    /// Opens a site only to look at it. Nothing of that is stored or counted.
+    pub(super) fn rehearse(setup: &Setup, view: &dyn Stored, clocks: SavedClocks) -> Result<Self> {
         let now = Clocks::new(clocks, Reading { wall: wall_clock(), uptime: Span::ZERO }).now();
-        let (metrics, remit) = (Metrics::new(), Some(Arc::new(|_: &str, _: &str| false) as Remit));
-        Self::open(setup.clone(), &Opening { remit, ..Opening::new(view, &metrics, now) }).map(drop)
+        let (metrics, remit) = (Metrics::new(), Some(Arc::new(|_: &str, _: &str| true) as Remit));
+        Self::open(setup.clone(), &Opening { remit, ..Opening::new(view, &metrics, now) })
+            .map(|(site, _)| site)
     }
 
     /// With no assets, and taking none.

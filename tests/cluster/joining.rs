@@ -32,7 +32,7 @@ fn a_server_that_lets_two_writers_win_is_refused_before_anything_is_sent() {
     });
     let refusal = fails(&["run", "--config", &worker.config()]);
     assert!(
-        refusal.contains("nats-server 2.9.10 is too old") && refusal.contains("2.14 or later"),
+        refusal.contains("nats-server 2.9.10 is too old") && refusal.contains("2.15 or later"),
         "{refusal}"
     );
     assert!(server.join().unwrap().iter().all(|line| !line.contains("PUB")));

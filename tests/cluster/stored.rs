@@ -96,16 +96,21 @@ fn a_restore_under_running_workers_keeps_what_it_replaced_and_takes_later_messag
             [one, other].iter().all(|worker| is_certain(worker) == Some(wanted)).then_some(())
         });
     };
+    let pager = nats.client().subscribe("wearwatch/motors/m/alert");
     one.post("motors/m/events", &json!({"state": "failed"}));
     shows("failed", true);
+    let fired = pager.next();
 
     succeeds(&["restore", &backup, "--url", &format!("http://127.0.0.1:{}", other.http)]);
     shows("failed", false);
     other.settled("motors/m", 2);
+    let resolved = pager.next_where(|alert| alert["status"] == "resolved");
+    assert_eq!((&resolved["id"], &resolved["reason"]), (&fired["id"], &json!("restored")));
     one.cli(&["backup", &replaced, "--before-restore"]);
     one.cli(&["restore", &replaced]);
     shows("failed", true);
     one.settled("motors/m", 2);
+    assert_eq!(pager.next_where(|alert| alert["status"] == "firing")["id"], fired["id"]);
     let oldest = json!({"subjects_filter": "$KV.wearwatch_state.g0.>"}).to_string();
     assert!(nats.api("STREAM.INFO.KV_wearwatch_state", &oldest)["state"]["subjects"].is_null());
 

@@ -31,13 +31,13 @@ fn json_at(port: u16, path: &str) -> Option<Value> {
 
 #[test]
 fn the_rules_pass_their_tests() {
-    let folder = project_file("deploy/prometheus");
-    assert_passes(
-        Command::new("promtool").args(["check", "config", "prometheus.yml"]).current_dir(&folder),
-    );
-    assert_passes(
-        Command::new("promtool").args(["test", "rules", "rules.test.yml"]).current_dir(&folder),
-    );
+    for folder in ["deploy/prometheus", "deploy/cluster"].map(project_file) {
+        for arguments in
+            [["check", "config", "prometheus.yml"], ["test", "rules", "rules.test.yml"]]
+        {
+            assert_passes(Command::new("promtool").args(arguments).current_dir(&folder));
+        }
+    }
 }
 
 #[test]

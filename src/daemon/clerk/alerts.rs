@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::Clerk;
 use crate::daemon::fleet::Fleet;
 use crate::daemon::ledger::{Case, Handling, Kind, Tracked};
-use crate::daemon::store::Letter;
+use crate::daemon::store::{BROKER, Letter};
 use crate::monitor::{AlertChange, Entry, Figures, OpenAlert, Receipt, WarningChange};
 use crate::time::{Stamp, as_text};
 
@@ -19,6 +19,13 @@ pub(in crate::daemon) struct Post {
     /// Whether the alert begins or ends with it.
     pub(in crate::daemon) is_turn: bool,
     pub(in crate::daemon) letter: Letter,
+}
+
+impl Post {
+    /// The alert topic's subscribers know only two steps. The status topic shows the rest.
+    pub(in crate::daemon) fn is_for(&self, receiver: &str) -> bool {
+        receiver != BROKER || matches!(self.status, "firing" | "resolved")
+    }
 }
 
 /// The payload of any step but those that the monitor words itself.

@@ -31,6 +31,8 @@ const OPERATION_HEADER: &str = "KV-Operation";
 const MOST_PER_BATCH: usize = 999;
 const MOST_BYTES_PER_BATCH: usize = 4 << 20;
 
+const ROOM_FOR_HEADERS: usize = 512;
+
 /// A key and its new value; `None` deletes it.
 pub(super) type Write = (String, Option<Vec<u8>>);
 
@@ -138,6 +140,14 @@ impl Nats {
         last: &Write,
         expected: Option<u64>,
     ) -> Result<u64> {
+        let most = self.client.max_payload().saturating_sub(ROOM_FOR_HEADERS);
+        let size = |(_, value): &Write| value.as_ref().map_or(0, Vec::len);
+        if let Some(large) = writes.iter().chain([last]).find(|write| size(write) > most) {
+            let (key, bytes) = (&large.0, size(large));
+            bail!(Fatal::refused(format!(
+                "`{key}` has {bytes} bytes; raise the servers' `max_payload`"
+            )));
+        }
         let (_turn, prefix) = (self.batches.acquire().await?, self.names.state().1);
         let id = self.client.new_inbox().rsplit('.').next().map(str::to_owned).unwrap_or_default();
         let message = |(key, value): &Write, number: usize| {

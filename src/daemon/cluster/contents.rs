@@ -58,6 +58,9 @@ impl Contents {
                 contents.head.redo == 0,
                 "partition {partition} needs a worker to finish a commit"
             );
+            // A key that was being overwritten just as the read ended.
+            let (found, stated) = (contents.assets.len(), contents.head.assets);
+            ensure!(found == stated, "partition {partition} shows {found} of its {stated} assets");
             Ok(contents)
         })
     }

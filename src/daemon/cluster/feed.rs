@@ -11,7 +11,7 @@ use super::subjects::{QOS_HEADER, topic_of};
 use super::tail::{Start, Stored, Tail};
 use super::tenure::Seat;
 use crate::daemon::Shared;
-use crate::daemon::link::{Delivery, Input, Room};
+use crate::daemon::link::{Bookmark, Delivery, Input, Room};
 use crate::time::{Span, Stamp};
 
 /// With more than this many waiting, an asset's silence says nothing.
@@ -24,10 +24,18 @@ pub(super) struct Feed {
     seat: Arc<Seat>,
     shared: Arc<Shared>,
     prefix: String,
-    position: u64,
+    bookmark: Bookmark,
     backed_up: Option<Stamp>,
     is_watching: bool,
     room: Room,
+}
+
+/// From the header of a copy: the stream's name, the position there, its transforms in two parts, the subject, and the
+/// stream's identity.
+fn origin(header: &str) -> Option<(u32, u64)> {
+    let mut words = header.split(' ');
+    let position = words.nth(1)?.parse().ok()?;
+    Some((crc32fast::hash(words.nth(3)?.as_bytes()), position))
 }
 
 impl Feed {
@@ -37,7 +45,7 @@ impl Feed {
             seat: Arc::clone(seat),
             shared: Arc::clone(shared),
             prefix: nats.names.partition(seat.place.partition),
-            position: head.position,
+            bookmark: head.bookmark,
             backed_up: head.backed_up,
             is_watching: false,
             room: Room::new(),
@@ -54,41 +62,50 @@ impl Feed {
     }
 
     async fn read(&mut self) -> Result<std::convert::Infallible> {
-        let restored = self.backed_up.filter(|_| self.position == 0);
-        let start = restored.map_or(Start::After(self.position), |time| Start::At(time + OVERLAP));
+        let position = self.bookmark.position;
+        let restored = self.backed_up.filter(|_| position == 0);
+        let start = restored.map_or(Start::After(position), |time| Start::At(time + OVERLAP));
         let filter = format!("{}>", self.prefix);
         let mut tail = Tail::open(&self.nats, self.nats.names.stream(), &filter, start).await?;
         self.seat.effort.note(Task::Read, None);
         loop {
             self.seat.backlog.store(tail.pending, Ordering::Relaxed);
             match tail.pending {
+                _ if self.seat.is_intake_stalled.load(Ordering::Relaxed) => self.watch(false),
                 0 => self.watch(true),
                 BEHIND_FROM.. => self.watch(false),
                 _ => {}
             }
             // A replica that is behind starts before where it was asked to.
             if let Some(stored) =
-                tail.next().await?.filter(|stored| stored.position > self.position)
+                tail.next().await?.filter(|stored| stored.position > self.bookmark.position)
             {
-                self.position = stored.position;
                 self.deliver(stored).await;
             }
         }
     }
 
-    async fn deliver(&self, Stored { message, position, time }: Stored) {
-        let Some((way, subject)) = message.subject[self.prefix.len()..].split_once('.') else {
-            return;
+    async fn deliver(&mut self, Stored { message, position, time }: Stored) {
+        (self.bookmark.position, self.bookmark.time) = (position, Some(time));
+        let header = |name| Some(message.headers.as_ref()?.get(name)?.as_str());
+        let (way, subject) = match message.subject[self.prefix.len()..].split_once('.') {
+            // The way for QoS 0 hears everything, and the rest comes by the safe way too.
+            Some(("0", subject)) if header(QOS_HEADER).is_none_or(|qos| qos == "0") => (0, subject),
+            Some(("1", subject)) => (1, subject),
+            _ => return,
         };
-        let qos = message.headers.as_ref().and_then(|headers| headers.get(QOS_HEADER));
-        // The way for QoS 0 hears everything, and the rest comes by the safe way too.
-        if way == "0" && qos.is_some_and(|qos| !qos.as_str().starts_with('0')) {
-            return;
+        // When the topics change, the servers copy their latest messages over again.
+        if let Some((identity, there)) = header("Nats-Stream-Source").and_then(origin) {
+            let last = &mut self.bookmark.origins[way];
+            if last.0 == identity && there <= last.1 {
+                return;
+            }
+            *last = (identity, there);
         }
         let delivery = self.room.admit(topic_of(subject), message.payload, time).await;
         // Like a retained one, it may have been applied before, so it counts only if its stamp is new.
         let retained = self.backed_up.is_some_and(|backed_up| time <= backed_up);
-        self.tell(Input::Message(Delivery { position, retained, ..delivery }));
+        self.tell(Input::Message(Delivery { bookmark: self.bookmark, retained, ..delivery }));
     }
 
     fn watch(&mut self, is_watching: bool) {

@@ -7,6 +7,7 @@ use super::bucket::{Place, Write, batches, is_conflict, parse};
 use super::contents::Contents;
 use super::nats::{Fatal, Nats};
 use crate::daemon::clock::SavedClocks;
+use crate::daemon::link::Bookmark;
 use crate::time::Stamp;
 
 const REDO_PIECE_BYTES: usize = 256 << 10;
@@ -18,12 +19,14 @@ pub(super) struct Head {
     /// How often it has been written, so that no two are alike.
     pub(super) writes: u64,
     /// Of the last message in the stream whose effect is stored.
-    pub(super) position: u64,
+    pub(super) bookmark: Bookmark,
+    /// How many it has, by which a reader knows that it has missed none.
+    pub(super) assets: usize,
     pub(super) clocks: SavedClocks,
     pub(super) next_history_key: u64,
     /// The pieces of a commit that counts, and is not yet in its keys.
     pub(super) redo: usize,
-    /// When the backup that it came from was made.
+    /// The time up to which the backup that it came from had its messages.
     pub(super) backed_up: Option<Stamp>,
 }
 

@@ -16,12 +16,14 @@ mod contents;
 mod feed;
 mod fence;
 mod front;
+mod intake;
 mod listen;
 mod nats;
 mod outlet;
 mod pages;
 mod placement;
 mod reader;
+mod restore;
 mod roll;
 mod steward;
 mod store;
@@ -53,7 +55,8 @@ use super::{Attendant, Config, Reloader, Shared, http, stop_signal};
 fn runtime() -> Result<Runtime> {
     Ok(tokio::runtime::Builder::new_multi_thread()
         .worker_threads(2)
-        .max_blocking_threads(8)
+        // Reads of the bucket may wait out an election, and must leave threads for the lookup of a server's name.
+        .max_blocking_threads(64)
         .enable_all()
         .build()?)
 }
@@ -85,6 +88,7 @@ async fn work(config: Config, may_reset: &[String], reloader: Reloader) -> Resul
     calls::serve(Arc::clone(&worker)).await?;
     http::serve(listener, front::Front(Arc::clone(&worker)))?;
 
+    tokio::spawn(intake::watch(Arc::clone(&worker)));
     let mut steward = Steward::new(worker);
     tokio::select! {
         () = steward.run() => {}

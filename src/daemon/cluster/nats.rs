@@ -22,9 +22,9 @@ use tracing::{debug, info, warn};
 use super::subjects::Names;
 use crate::daemon::config::ClusterConfig;
 
-/// Before 2.14 a stream can lose what it takes from the MQTT listener's, and 2.9 lets two writers win a
-/// compare-and-set.
-const OLDEST_SERVER: (u32, u32) = (2, 14);
+/// 2.9 lets two writers win a compare-and-set. Before 2.14 a stream can lose what it copies from the MQTT
+/// listener's, and before 2.15 it does not say which it has copied from.
+const OLDEST_SERVER: (u32, u32) = (2, 15);
 pub(super) const ANSWER_WITHIN: Duration = Duration::from_secs(3);
 pub(super) const RETRY_AFTER: Duration = Duration::from_millis(250);
 /// Enough for an election, which takes up to ten seconds.
@@ -70,7 +70,6 @@ impl Effort {
     }
 
     pub(super) fn note(&self, task: Task, failure: Option<&anyhow::Error>) {
-        self.store_errors.inc_by(u64::from(task == Task::Store && failure.is_some()));
         self.troubles.lock()[task as usize] = failure.map(|failure| format!("{failure:#}"));
     }
 
@@ -152,6 +151,10 @@ impl Nats {
             let failure = outcome.as_ref().err().filter(|failure| !failure.is::<Fatal>());
             let is_over = self.effort.as_ref().map_or(began.elapsed() > PATIENCE, |effort| {
                 effort.note(Task::Store, failure);
+                // An election is no fault of the store.
+                effort
+                    .store_errors
+                    .inc_by(u64::from(failure.is_some() && began.elapsed() > PATIENCE));
                 effort.is_called_off.load(Ordering::Relaxed)
             });
             if failure.is_none() || is_over {

@@ -18,10 +18,10 @@ use crate::daemon::Shared;
 use crate::daemon::link::{Command, Input};
 use crate::daemon::store::{BROKER, Letter};
 
-const STATUSES_AT_A_TIME: usize = 64;
+pub(super) const STATUSES_AT_A_TIME: usize = 64;
 
-/// Its subject, its payload, and what counts it as waiting.
-type Status = (String, Bytes, Arc<()>);
+/// Its topic and its payload, and what counts it as waiting.
+type Status = ((String, Bytes), Arc<()>);
 
 pub(super) struct Outlet {
     pub(super) nats: Nats,
@@ -33,6 +33,27 @@ fn header(name: &'static str, value: &str) -> HeaderMap {
     let mut headers = HeaderMap::new();
     headers.insert(name, value);
     headers
+}
+
+impl Nats {
+    async fn store(&self, subject: String, headers: HeaderMap, payload: Bytes) -> Result<()> {
+        let answer = self.client.request_with_headers(subject, headers, payload).await;
+        parse_answer(&answer.context("the MQTT listener's stream does not answer")?).map(drop)
+    }
+
+    /// Publishes each payload on its topic as the retained one. An empty one takes that back.
+    pub(super) async fn retain(&self, statuses: &[(String, Bytes)]) -> Result<()> {
+        let mut stored = Vec::new();
+        for (topic, payload) in statuses {
+            let subject = format!("{RETAINED_PREFIX}{}", subject_of(topic));
+            stored.push(self.store(subject, header(RETAINED_FLAGS_HEADER, "1"), payload.clone()));
+        }
+        try_join_all(stored).await?;
+        for (topic, payload) in statuses {
+            self.client.publish(subject_of(topic), payload.clone()).await?;
+        }
+        Ok(())
+    }
 }
 
 impl Outlet {
@@ -57,7 +78,7 @@ impl Outlet {
                 let _ = self.shared.inbox.send(Input::Answer { letter, refusal: None });
             }
             Command::Status { topic, payload, _tally } => {
-                let _ = statuses.send((subject_of(&topic), payload.into(), _tally));
+                let _ = statuses.send(((topic, payload.into()), _tally));
             }
             Command::Request { topic, payload } => {
                 let _ = self.nats.client.publish(subject_of(&topic), payload.into()).await;
@@ -68,7 +89,8 @@ impl Outlet {
 
     async fn publish_alert(&self, subject: &str, payload: &Bytes) -> Result<()> {
         let qos = || header(QOS_HEADER, "1");
-        let stored = self.store(format!("{MQTT_PREFIX}{subject}"), qos(), payload).await;
+        let stored =
+            self.nats.store(format!("{MQTT_PREFIX}{subject}"), qos(), payload.clone()).await;
         stored.inspect_err(|_| {
             self.shared.metrics.delivery_errors.with_label_values(&[BROKER]).inc()
         })?;
@@ -82,23 +104,9 @@ impl Outlet {
     async fn publish_statuses(&self, mut waiting: UnboundedReceiver<Status>) {
         let mut batch = Vec::new();
         while waiting.recv_many(&mut batch, STATUSES_AT_A_TIME).await > 0 {
-            let retain = |(subject, payload, _): &'_ Status| {
-                let (subject, payload) = (format!("{RETAINED_PREFIX}{subject}"), payload.clone());
-                async move { self.store(subject, header(RETAINED_FLAGS_HEADER, "1"), &payload).await }
-            };
-            self.persist(|| async {
-                try_join_all(Vec::from_iter(batch.iter().map(retain))).await.map(drop)
-            })
-            .await;
-            for (subject, payload, _) in batch.drain(..) {
-                let _ = self.nats.client.publish(subject, payload).await;
-            }
+            let (statuses, _tallies): (Vec<_>, Vec<_>) = batch.drain(..).unzip();
+            self.persist(|| self.nats.retain(&statuses)).await;
         }
-    }
-
-    async fn store(&self, subject: String, headers: HeaderMap, payload: &Bytes) -> Result<()> {
-        let answer = self.nats.client.request_with_headers(subject, headers, payload.clone()).await;
-        parse_answer(&answer.context("the MQTT listener's stream does not answer")?).map(drop)
     }
 
     /// Tries until it works, but not while another worker may have said something newer.

@@ -214,6 +214,7 @@ impl Steward {
     fn report(&mut self, roll_failure: Option<anyhow::Error>) {
         let among_seats = |task| self.seats.values().find_map(|seat| seat.effort.trouble(task));
         let is_cut_off = self.calls.is_none_or(|(_, last)| last.elapsed() >= LEASE / 2);
+        let is_stalled = self.worker.is_intake_stalled.load(Ordering::Relaxed);
         let troubles = [
             (
                 "NATS does not answer",
@@ -221,6 +222,10 @@ impl Steward {
             ),
             ("the bucket cannot be written", among_seats(Task::Store)),
             ("the stream cannot be read", among_seats(Task::Read)),
+            (
+                "the servers do not copy messages into the stream",
+                is_stalled.then(|| "their logs may say why".to_owned()),
+            ),
             ("alerts and statuses cannot be published", among_seats(Task::Publish)),
         ];
         let (what, why) = troubles.into_iter().find_map(|(what, why)| Some((what, why?))).unzip();

@@ -1,7 +1,8 @@
 //! The engine's store in a cluster: a commit becomes one atomic batch of writes to the bucket.
 
 use std::cell::Cell;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -24,6 +25,8 @@ pub(super) struct PartitionStore {
     pages: Pages,
     /// By "fleet/asset": a `Recent` as it is stored.
     recent: HashMap<Box<str>, Box<[u8]>>,
+    /// The assets that have entries in `recent` and no row yet.
+    unborn: HashSet<String>,
     /// By receiver: the numbers of its undelivered alerts.
     letters: HashMap<String, BTreeSet<u64>>,
     /// By fleet: how many entries an asset keeps.
@@ -48,6 +51,7 @@ impl PartitionStore {
             recent: recent.collect::<Result<_>>()?,
             bounds: bounds.collect(),
             is_spoiled: Cell::new(false),
+            unborn: HashSet::new(),
             letters,
             fence,
         })
@@ -80,13 +84,18 @@ impl PartitionStore {
             writes.extend(recent.move_out((generation, key), pages, kept_from)?);
         }
         self.pages.close();
+        self.unborn
+            .extend(changed.keys().filter(|&key| !self.recent.contains_key(&**key)).cloned());
         self.recent
             .extend(changed.into_iter().map(|(key, own)| (key.into(), own.to_bytes().into())));
-        let none = Recent::default().to_bytes();
-        writes.extend(batch.assets.iter().map(|(key, row)| {
-            let recent = self.recent.get(&**key).map_or(&none[..], |bytes| bytes);
-            (self.fence.place.asset(key), Some([recent, row].concat()))
-        }));
+        for (key, row) in &batch.assets {
+            self.unborn.remove(key);
+            let recent = self
+                .recent
+                .entry((&**key).into())
+                .or_insert_with(|| Recent::default().to_bytes().into());
+            writes.push((self.fence.place.asset(key), Some([recent, &row[..]].concat())));
+        }
         Ok(writes)
     }
 
@@ -119,7 +128,8 @@ impl Storage for PartitionStore {
         }
         let (old, newest_entry) = (self.fence.head.clone(), batch.history.last());
         let head = Head {
-            position: old.position.max(batch.position),
+            bookmark: batch.bookmark.unwrap_or(old.bookmark),
+            assets: self.recent.len() - self.unborn.len(),
             clocks: batch.clocks,
             next_history_key: old.next_history_key.max(newest_entry.map_or(0, |(key, _)| key + 1)),
             ..old
@@ -155,6 +165,7 @@ impl Storage for PartitionStore {
 }
 
 impl Driven for PartitionStore {
+    const LONGEST_TURN: Duration = Duration::from_secs(2);
     /// Whatever another try could mend has been tried again already.
     fn why_hopeless(_: &anyhow::Error) -> Option<&'static str> {
         Some("it cannot be stored")

@@ -37,21 +37,25 @@ const REMEDIES: [(ErrorCode, &str); 7] = [
     ),
 ];
 
-/// Returns the charter and the routes.
-pub(super) async fn establish(
+/// Those that a stream may have copied without saying so yet.
+const MOST_UNCONFIRMED: usize = 1000;
+
+fn stream(config: &ClusterConfig, name: &str, mut fields: Value) -> Value {
+    (fields["name"], fields["num_replicas"]) = (name.into(), config.replicas.into());
+    fields
+}
+
+/// Makes the buckets, and joins the charter.
+pub(super) async fn found(
     nats: &Nats,
     config: &ClusterConfig,
     fleets: &[&FleetConfig],
-) -> Result<(Charter, Vec<Route>)> {
-    let stream = |name: &str, mut fields: Value| {
-        (fields["name"], fields["num_replicas"]) = (name.into(), config.replicas.into());
-        fields
-    };
+) -> Result<Charter> {
     let bucket = |(name, prefix): (String, String), mut fields: Value| {
         fields["subjects"] = json!([prefix + ">"]);
         (fields["max_msgs_per_subject"], fields["discard"]) = (1.into(), "new".into());
         (fields["allow_rollup_hdrs"], fields["deny_delete"]) = (true.into(), true.into());
-        stream(&name, fields)
+        stream(config, &name, fields)
     };
     let state = bucket(nats.names.state(), json!({"allow_atomic": true, "allow_msg_ttl": true}));
     // Nothing is changed before the charter has been seen to suit us.
@@ -61,19 +65,25 @@ pub(super) async fn establish(
     let workers = json!({"max_age": nanos(LEASE), "allow_direct": true});
     keep(nats, &bucket(nats.names.workers(), workers), json!({})).await?;
 
+    Ok(charter)
+}
+
+/// Has the servers copy the devices' messages into their partitions.
+pub(super) async fn route(nats: &Nats, config: &ClusterConfig, routes: &[Route]) -> Result<()> {
+    let stream = |name: &str, fields| stream(config, name, fields);
     // The listener makes these for its first client, whose messages would be gone before we could ask for them.
     let messages = json!({"subjects": [format!("{MQTT_PREFIX}>")], "retention": "interest"});
     create(nats, &stream(MQTT_STREAM, messages)).await?;
     let retained = json!({"subjects": [format!("{RETAINED_PREFIX}>")], "max_msgs_per_subject": 1});
     create(nats, &stream(RETAINED_STREAM, retained)).await?;
 
-    let (routes, qos0) = (charter.placement.routes(fleets), nats.names.qos0_stream());
-    let mut sources = vec![source(nats, (MQTT_STREAM, MQTT_PREFIX), 1, &routes).await?];
+    let qos0 = nats.names.qos0_stream();
+    let mut sources = vec![source(nats, (MQTT_STREAM, MQTT_PREFIX), 1, routes).await?];
     if config.qos0 {
         let subjects = Vec::from_iter(routes.iter().map(|route| &route.subject));
         let fields = json!({"subjects": subjects, "retention": "interest", "no_ack": true});
         keep(nats, &stream(&qos0, fields), json!({})).await?;
-        sources.push(source(nats, (&qos0, ""), 0, &routes).await?);
+        sources.push(source(nats, (&qos0, ""), 0, routes).await?);
     }
     let fields = json!({"sources": sources, "max_age": nanos(config.retention)});
     // A stream that is made anew then goes on beyond any position that the bucket remembers.
@@ -83,7 +93,7 @@ pub(super) async fn establish(
     if !config.qos0 && stored_config(nats, &qos0).await?.is_some() {
         nats.api(format!("STREAM.DELETE.{qos0}"), &Value::Null).await?;
     }
-    Ok((charter, routes))
+    Ok(())
 }
 
 fn nanos(time: Duration) -> u64 {
@@ -98,21 +108,25 @@ async fn source(
     routes: &[Route],
 ) -> Result<Value> {
     let (name, deliver_to) = (nats.names.stream(), nats.names.own(&format!("intake.{way}")));
-    let filters = Vec::from_iter(routes.iter().map(|route| format!("{prefix}{}", route.subject)));
+    // It takes every subject. With several filters, a server walks all its subjects for each message of a backlog.
     let consumer = json!({"stream_name": stream, "config": {
-        "durable_name": name, "deliver_subject": deliver_to, "filter_subjects": filters,
-        "ack_policy": "flow_control", "flow_control": true, "max_ack_pending": 20_000,
-        "idle_heartbeat": nanos(Duration::from_secs(1)),
+        "durable_name": name, "deliver_subject": deliver_to, "idle_heartbeat": nanos(Duration::from_secs(1)),
+        "ack_policy": "flow_control", "flow_control": true, "max_ack_pending": MOST_UNCONFIRMED,
     }});
-    nats.api(format!("CONSUMER.CREATE.{stream}.{name}"), &consumer).await?;
-    let transform = |(from, route): (&String, &Route)| {
+    match nats.api(format!("CONSUMER.INFO.{stream}.{name}"), &Value::Null).await {
+        Err(error) if code_of(&error) == Some(ErrorCode::CONSUMER_NOT_FOUND) => {
+            nats.api(format!("CONSUMER.CREATE.{stream}.{name}"), &consumer).await?
+        }
+        found => found?,
+    };
+    let transform = |route: &Route| {
         let to = format!("{}{way}.{}", nats.names.partition(&route.partition), route.rewritten);
-        json!({"src": from, "dest": to})
+        json!({"src": format!("{prefix}{}", route.subject), "dest": to})
     };
     Ok(json!({
         "name": stream,
         "consumer": {"name": name, "deliver_subject": deliver_to},
-        "subject_transforms": Vec::from_iter(filters.iter().zip(routes).map(transform)),
+        "subject_transforms": Vec::from_iter(routes.iter().map(transform)),
     }))
 }
 

@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use parking_lot::Mutex;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
 use tracing::{info, warn};
 
 use super::bucket::Place;
@@ -40,6 +42,7 @@ pub(super) struct Seat {
     pub(super) is_claimed: AtomicBool,
     /// The messages that wait in the stream.
     pub(super) backlog: AtomicU64,
+    pub(super) is_intake_stalled: Arc<AtomicBool>,
     running: OnceLock<Running>,
 }
 
@@ -57,6 +60,7 @@ impl Seat {
             lease: Arc::new(Mutex::new(lease)),
             is_claimed: AtomicBool::new(false),
             backlog: AtomicU64::new(0),
+            is_intake_stalled: Arc::clone(&worker.is_intake_stalled),
             running: OnceLock::new(),
         }
     }
@@ -99,10 +103,12 @@ impl Seat {
         self.warn_of_expiry(&head);
         let (shared, engine) = self.load(worker, fence, inbox)?;
 
-        let feed = nats.runtime.spawn(Feed::new(&nats, self, &shared, &head).run());
+        // A set ends its tasks when it is dropped, even by a panic.
+        let (mut feeding, mut publishing) = (JoinSet::new(), JoinSet::new());
+        feeding.spawn_on(Feed::new(&nats, self, &shared, &head).run(), &nats.runtime);
         let outlet =
             Outlet { nats: nats.clone(), seat: Arc::clone(self), shared: Arc::clone(&shared) };
-        let mut outlet = nats.runtime.spawn(outlet.run(commands));
+        publishing.spawn_on(outlet.run(commands), &nats.runtime);
         let assets: usize =
             shared.site().fleets.iter().map(|fleet| fleet.assets.read().len()).sum();
         let _ = self.running.set(Running { desk: Desk::new(&shared), shared });
@@ -113,15 +119,12 @@ impl Seat {
             (self.place.partition, started.elapsed().as_millis() as u64);
         info!(partition, assets, milliseconds, "took a partition");
 
-        let outcome = drive(engine, &inputs, Instant::now());
-        feed.abort();
-        if outcome.is_ok() {
-            let _ = nats
-                .runtime
-                .block_on(async { tokio::time::timeout(LAST_STATUSES_WITHIN, &mut outlet).await });
-        }
-        outlet.abort();
-        outcome
+        drive(engine, &inputs, Instant::now())?;
+        drop(feeding);
+        let _ = nats
+            .runtime
+            .block_on(async { timeout(LAST_STATUSES_WITHIN, publishing.join_next()).await });
+        Ok(())
     }
 
     fn load(
@@ -132,6 +135,9 @@ impl Seat {
     ) -> Result<(Arc<Shared>, Engine<PartitionStore>)> {
         let (Regime { setup, placement, may_reset, .. }, place) = (&*self.regime, self.place);
         let contents = fence.contents()?;
+        if let missing @ 1.. = contents.head.assets.saturating_sub(contents.assets.len()) {
+            warn!(partition = place.partition, missing, "assets have been removed from the bucket");
+        }
         for plan in &setup.plans {
             extend_glossary(&fence.nats, place.generation, &plan.config)?;
         }

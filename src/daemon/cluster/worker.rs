@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
@@ -14,11 +14,11 @@ use tokio::sync::watch;
 use tracing::{info, warn};
 
 use super::nats::{Fatal, Nats};
-use super::placement::Placement;
+use super::placement::{Placement, Route};
 use super::reader::{Partition, Reader};
 use super::roll::Roll;
 use super::tenure::Seat;
-use super::{streams, transfer};
+use super::{restore, streams};
 use crate::daemon::Shared;
 use crate::daemon::clerk::Denial;
 use crate::daemon::config::{ClusterConfig, FleetConfig};
@@ -40,6 +40,7 @@ pub(super) struct Worker {
     /// The last one that was read.
     pub(super) roll: watch::Sender<Arc<Roll>>,
     pub(super) generation: AtomicU64,
+    pub(super) is_intake_stalled: Arc<AtomicBool>,
     regime: Mutex<Arc<Regime>>,
 }
 
@@ -47,7 +48,8 @@ pub(super) struct Worker {
 pub(super) struct Regime {
     pub(super) setup: Setup,
     pub(super) placement: Placement,
-    /// Of its models and topics, to compare with other workers'.
+    pub(super) routes: Vec<Route>,
+    /// Of its models and streams, to compare with other workers'.
     pub(super) digest: String,
     pub(super) may_reset: Vec<String>,
 }
@@ -55,6 +57,7 @@ pub(super) struct Regime {
 pub(super) struct Gauges {
     pub(super) partitions: IntGauge,
     pub(super) backlog: IntGauge,
+    pub(super) uncopied: IntGauge,
     workers: IntGauge,
     unheld: IntGauge,
     configurations: IntGauge,
@@ -69,6 +72,10 @@ impl Gauges {
             backlog: metrics.gauge(
                 "cluster_backlog_messages",
                 "Messages that wait in the stream for this worker.",
+            ),
+            uncopied: metrics.gauge(
+                "cluster_uncopied_messages",
+                "Messages that the servers have yet to put into the stream.",
             ),
             workers: metrics.gauge("cluster_workers", "Workers on the roll, as this one sees it."),
             unheld: metrics
@@ -101,7 +108,11 @@ impl Regime {
     /// Also returns the generation that runs.
     async fn establish(nats: &Nats, setup: &Setup, may_reset: &[String]) -> Result<(Self, u64)> {
         let fleets: Vec<&FleetConfig> = setup.plans.iter().map(|plan| &*plan.config).collect();
-        let (charter, routes) = streams::establish(nats, cluster_of(setup), &fleets).await?;
+        let cluster = cluster_of(setup);
+        let charter = streams::found(nats, cluster, &fleets).await?;
+        let routes = charter.placement.routes(&fleets);
+        streams::route(nats, cluster, &routes).await?;
+        let subjects = Vec::from_iter(routes.iter().map(|route| &route.subject));
         let models =
             BTreeMap::from_iter(fleets.iter().map(|fleet| (&fleet.name, &fleet.model.fingerprint)));
         let regime = Self {
@@ -109,8 +120,9 @@ impl Regime {
             placement: charter.placement,
             digest: alert_id(&format!(
                 "{:?}",
-                (models, Vec::from_iter(routes.iter().map(|route| &route.subject)))
+                (models, subjects, cluster.replicas, cluster.retention, cluster.qos0)
             )),
+            routes,
             may_reset: may_reset.to_vec(),
         };
         Ok((regime, charter.generation))
@@ -163,6 +175,7 @@ impl Worker {
             seats: Mutex::default(),
             roll: watch::Sender::default(),
             generation: generation.into(),
+            is_intake_stalled: Arc::default(),
             regime: Mutex::new(Arc::new(regime)),
         }))
     }
@@ -207,7 +220,7 @@ impl Worker {
                 let outcome = match swap {
                     Swap::Reload(setup) => worker.reload(&setup),
                     Swap::Restore(draft) => {
-                        transfer::restore(&worker.nats, &draft, Some(&worker.regime().setup)).map(
+                        restore::restore(&worker.nats, &draft, Some(&worker.regime().setup)).map(
                             |generation| {
                                 _ = worker.generation.fetch_max(generation, Ordering::Relaxed)
                             },

@@ -24,7 +24,7 @@ const ENOUGH_MESSAGES: usize = 500;
 impl<S: Storage> Engine<S> {
     fn has_news(&self) -> bool {
         !self.unsaved.is_empty()
-            || self.position != self.saved_position
+            || self.bookmark.is_some()
             || !self.meta.is_empty()
             || self.pending.log.has_unsaved()
             || self.outboxes.iter().any(Outbox::has_unsaved)
@@ -65,12 +65,12 @@ impl<S: Storage> Engine<S> {
         // It is the commit that reopens a store that has failed, and the sweep can wait for that.
         let _ = swept.inspect_err(|error| tracing::debug!("history is not swept: {error:#}"));
         let assets = self.unsaved.iter().map(|&(fleet, at)| site.fleets[fleet].row(at)).collect();
-        let (meta, position) = (self.meta.clone(), self.position);
-        let mut batch = Batch { assets, meta, clocks, position, ..Batch::default() };
+        let (meta, bookmark) = (self.meta.clone(), self.bookmark);
+        let mut batch = Batch { assets, meta, clocks, bookmark, ..Batch::default() };
         self.pending.log.fill(&mut batch);
         self.outboxes.iter().for_each(|outbox| outbox.fill(&mut batch));
         self.store.commit(&batch)?;
-        self.saved_position = position;
+        self.bookmark = None;
         site.fleets.iter().for_each(|fleet| fleet.counters.settle());
         self.unsaved.clear();
         self.meta.clear();
@@ -90,9 +90,7 @@ impl<S: Storage> Engine<S> {
             if let Some(fleet) = self.site.fleet(fleet).filter(|_| post.is_turn) {
                 fleet.counters.alerts[post.kind as usize][usize::from(status == "resolved")].inc();
             }
-            // The alert topic's subscribers know only these two. The status topic shows the rest.
-            let is_for_broker = matches!(status, "firing" | "resolved");
-            for outbox in &mut self.outboxes[usize::from(!is_for_broker)..] {
+            for outbox in self.outboxes.iter_mut().filter(|outbox| post.is_for(&outbox.receiver)) {
                 outbox.post(post.letter.clone());
             }
         }

@@ -23,6 +23,9 @@ const LAST_ANSWERS_WITHIN: Duration = Duration::from_secs(2);
 
 /// What the driver does differently for each kind of store.
 pub(in crate::daemon) trait Driven: Storage + Sized {
+    /// A longer turn was spent waiting for the store, and so does not count as watched.
+    const LONGEST_TURN: Duration = Duration::MAX;
+
     /// Why no later commit can succeed after this failure, if none can.
     fn why_hopeless(failure: &anyhow::Error) -> Option<&'static str>;
 
@@ -61,12 +64,15 @@ pub(in crate::daemon) fn drive<S: Driven>(
 ) -> Result<()> {
     let read_clocks = || Reading { wall: wall_clock(), uptime: started.elapsed().into() };
     let (mut behind, mut wait, mut look_at) = (false, Duration::ZERO, Instant::now());
+    let mut turned_at = Instant::now();
     while !engine.is_stopping() {
         engine.shared.beat();
         let asked_at = Instant::now();
         let first = inbox.recv_timeout(wait).ok();
         let is_dense = first.is_some() && asked_at.elapsed() < GATHER_FOR / 4;
-        engine.advance(read_clocks(), behind);
+        let was_held_up =
+            std::mem::replace(&mut turned_at, Instant::now()).elapsed() > S::LONGEST_TURN;
+        engine.advance(read_clocks(), behind || was_held_up);
         let batch = first.into_iter().chain(inbox.try_iter()).take(MOST_PER_BATCH);
         behind = batch.map(|input| (engine.shared.beat(), engine.handle(input))).count()
             == MOST_PER_BATCH;

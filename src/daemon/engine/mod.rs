@@ -35,7 +35,7 @@ use super::clerk::{Clerk, Pending};
 use super::clock::{Clocks, Reading};
 use super::fleet::Fleet;
 use super::history::Log;
-use super::link::{Answer, Input, Link, Reply, Swap, Ticket};
+use super::link::{Answer, Bookmark, Input, Link, Reply, Swap, Ticket};
 use super::packed::Packed;
 use super::router::Router;
 use super::site::{Arrears, Site};
@@ -74,9 +74,8 @@ pub(super) struct Engine<S> {
     /// The uptime at the last commit, and the messages since.
     committed_at: Option<Span>,
     uncommitted: usize,
-    /// The stream position of the last message taken, and of the last one committed.
-    position: u64,
-    saved_position: u64,
+    /// Of the last message from a stream, until it is committed.
+    bookmark: Option<Bookmark>,
     next_review: Span,
 }
 
@@ -113,8 +112,7 @@ impl<S: Storage> Engine<S> {
             throttle: Throttle::default(),
             committed_at: None,
             uncommitted: 0,
-            position: 0,
-            saved_position: 0,
+            bookmark: None,
             next_review: Span::ZERO,
         };
         engine.install(site, arrears);
@@ -180,7 +178,7 @@ impl<S: Storage> Engine<S> {
                 (connection.subscribed, connection.caught_up) = (false, false)
             }
             (Input::Message(delivery), Some(connection)) => {
-                self.position = delivery.position;
+                self.bookmark = Some(delivery.bookmark).filter(|bookmark| bookmark.position > 0);
                 connection.tickets.extend(delivery.ticket);
                 connection.busy_at = uptime;
                 self.uncommitted += 1;

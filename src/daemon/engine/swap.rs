@@ -12,8 +12,7 @@ use super::{Engine, Outbox};
 use crate::daemon::clerk::Denial;
 use crate::daemon::clock::{Clocks, Reading};
 use crate::daemon::courier;
-use crate::daemon::fleet::Fleet;
-use crate::daemon::ledger::Case;
+use crate::daemon::difference::Difference;
 use crate::daemon::link::{Reply, Swap};
 use crate::daemon::router::Router;
 use crate::daemon::site::{Arrears, Opening, Setup, Site};
@@ -55,46 +54,9 @@ impl Engine<Store> {
         drop(view);
         self.store.replace_with(draft).context("cannot replace the store")?;
 
-        // Receivers are told of the difference, as if it had just come about.
-        let mut posts = Vec::new();
-        for (old, new) in self.site.fleets.iter().zip(&site.fleets) {
-            let has = |fleet: &Fleet, name: &str, same: &dyn Fn(&Case) -> bool| {
-                fleet.with_named(name, |tracked| tracked.ledger.alerts.iter().any(same))
-                    == Some(true)
-            };
-            for position in old.troubled() {
-                old.with_asset(position, |name, tracked| {
-                    let cases = tracked.ledger.alerts.iter();
-                    for case in cases.filter(|case| !has(new, name, &|c| c.id == case.id)) {
-                        let message = format!(
-                            "{name}: the alert about `{}` ends; a backup was restored",
-                            case.subject
-                        );
-                        let (time, ending) = (tracked.asset.time(), (Some("restored"), &*message));
-                        posts.push(old.bulletin((name, tracked), case, time, ending));
-                    }
-                });
-            }
-            for position in new.troubled() {
-                new.with_asset(position, |name, tracked| {
-                    let (cases, time) = (tracked.ledger.alerts.iter(), tracked.asset.time());
-                    for case in cases.filter(|&case| !has(old, name, &|c| c == case)) {
-                        posts.push(new.bulletin(
-                            (name, tracked),
-                            case,
-                            time,
-                            (None, &case.message),
-                        ));
-                    }
-                });
-            }
-            old.each_asset(|_, name, _| {
-                if let Some(connection) = &self.connection
-                    && !new.assets.read().contains_key(name)
-                {
-                    connection.link.send_status(old.config.topic(name, "status"), Vec::new());
-                }
-            });
+        let Difference { posts, vanished } = Difference::between(&self.site, &site, |_, _| true);
+        if let Some(connection) = &self.connection {
+            vanished.into_iter().for_each(|topic| connection.link.send_status(topic, Vec::new()));
         }
         arrears.pending.posts.splice(..0, posts);
         (self.saved_watched, self.clocks) = (clocks.saved().watched, clocks);

@@ -32,7 +32,9 @@ pub(super) async fn ask_engine(
     }
     let (reply, answer) = oneshot::channel();
     let _ = shared.inbox.send(input(reply));
-    answer.await.map_err(|_| unavailable("the daemon is stopping"))?
+    answer.await.map_err(|_| {
+        unavailable("the daemon is stopping; look whether this was done before trying again")
+    })?
 }
 
 /// Has what waits for the commit interval stored now. If the engine is busy or failing, the reader goes on without.

@@ -31,6 +31,7 @@ pub(super) use tables::create_tables;
 pub(super) use traits::{Records, Storage, Stored, Visit, parse_meta};
 
 use super::clock::SavedClocks;
+use super::link::Bookmark;
 
 use crate::file::{create_folder, sync_folder, write_atomically};
 
@@ -62,8 +63,8 @@ pub(super) struct Batch {
     /// (receiver, number, letter). `None` removes the letter.
     pub(super) letters: Vec<(Arc<str>, u64, Option<Letter>)>,
     pub(super) clocks: SavedClocks,
-    /// In a stream: that of the last message whose effect is here or in an earlier batch.
-    pub(super) position: u64,
+    /// Of the last message from a stream, if this is the first batch with its effect.
+    pub(super) bookmark: Option<Bookmark>,
 }
 
 /// The open files, for any thread. Its calls may wait for the disk.

@@ -87,7 +87,7 @@ fn message(packet: u16, topic: &str, payload: &str) -> Input {
         retained: false,
         arrived: TODAY,
         ticket,
-        position: 0,
+        bookmark: Bookmark::default(),
         _room: None,
     })
 }
@@ -336,7 +336,7 @@ fn setting_the_gateways_clock_does_not_age_the_assets_that_it_started() {
         retained: false,
         arrived: true_time,
         ticket: None,
-        position: 0,
+        bookmark: Bookmark::default(),
         _room: None,
     });
     assert_eq!(belief(&bench), before);
