@@ -64,6 +64,8 @@ class Cluster:
                 "PLANT_PASSWORD": PASSWORD,
             }
             variables = {f"NATS_{k}": json.dumps(v) for k, v in settings.items()}
+            # Or Go lets each heap grow to twice what it holds.
+            variables["GOMEMLIMIT"] = "5GiB"
             config = ROOT / "deploy/cluster/nats.conf"
             self.servers.append(self.spawn(variables, NATS, "--config", config))
 
@@ -230,27 +232,38 @@ def measure_latency(site: Cluster, per_second: int = 200, seconds: int = 30) -> 
 def scale() -> None:
     for assets in [10_000, 100_000]:
         with cluster(assets) as site:
-            measure_scale(site, assets)
+            measure_scale(site, assets, rounds=8)
 
 
-def measure_scale(site: Cluster, assets: int) -> None:
+def million() -> None:
+    """It needs about 20 GB of memory, so it runs only by name."""
+    with cluster(1_000_000) as site:
+        measure_scale(site, 1_000_000, rounds=2)
+
+
+def load(site: Cluster, count: int) -> None:
+    for first in range(0, count, 200_000):
+        site.store(min(200_000, count - first))
+
+
+def measure_scale(site: Cluster, assets: int, rounds: int) -> None:
     def memory(key: str) -> str:
         workers, servers = (
             max(memory_mb(process, key) for process in group)
             for group in [site.workers.values(), site.servers]
         )
-        return f"{key} {workers:.0f} MB a worker, {servers:.0f} MB a server"
+        return f"[{key} {workers:.0f} MB a worker, {servers:.0f} MB a server]"
 
     site.add_workers(3)
-    site.store(8 * assets)
     title = f"{assets} assets:"
-    print(title, "three workers:", memory("VmRSS"), memory("VmHWM"), sep="; ")
+    print(title, site.cost(rounds * assets, lambda: load(site, rounds * assets)))
+    print(title, "three workers:", memory("VmRSS"), memory("VmHWM"))
     sizes = [site.disk_mb(name) for name in ["wearwatch", "KV_wearwatch_state"]]
     print(title, "on each server, stream {:.0f} MB, bucket {:.0f} MB".format(*sizes))
     for how in [signal.SIGKILL, signal.SIGTERM]:
         seconds = site.lose_worker(how)
         print(title, f"served again {seconds:.1f} s after {how.name}")
-    print(title, "one worker:", memory("VmRSS"), memory("VmHWM"), sep="; ")
+    print(title, "one worker:", memory("VmRSS"), memory("VmHWM"))
     site.add_workers(1)
     site.servers.pop().kill()
     seconds = site.lose_worker(signal.SIGKILL)
@@ -260,12 +273,12 @@ def measure_scale(site: Cluster, assets: int) -> None:
 
 
 def main() -> None:
-    benchmarks = {each.__name__: each for each in [throughput, latency, scale]}
+    benchmarks = {own.__name__: own for own in [throughput, latency, scale, million]}
     WORK.mkdir(parents=True, exist_ok=True)
     solve = [BINARY, "solve", str(MODEL), "-o", str(POLICY)]
     subprocess.run(solve, check=True, capture_output=True)
     print(f"{os.cpu_count()} cores")
-    for name in sys.argv[1:] or benchmarks:
+    for name in sys.argv[1:] or ["throughput", "latency", "scale"]:
         benchmarks[name]()
 
 

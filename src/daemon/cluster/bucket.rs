@@ -24,7 +24,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use super::nats::{Fatal, Nats, code_of, parse_answer};
+use super::nats::{Fatal, Nats, code_of};
 
 const OPERATION_HEADER: &str = "KV-Operation";
 /// A server takes 1,000 messages in a batch by default, and one is the head.
@@ -128,7 +128,7 @@ impl Nats {
             Ok(found) if is_deletion(Some(&found.headers)) => Ok(None),
             Ok(found) => Ok(Some((found.sequence, found.payload))),
             Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
-            Err(error) => Err(error).context("the bucket cannot be read"),
+            Err(error) => bail!("the bucket cannot be read ({})", error.kind()),
         }
     }
 
@@ -174,8 +174,7 @@ impl Nats {
         if let Some(revision) = expected {
             headers.insert("Nats-Expected-Last-Subject-Sequence", revision.to_string());
         }
-        let answer = self.client.request_with_headers(subject, headers, value).await;
-        let stored = parse_answer(&answer.context("the bucket does not answer")?)?;
+        let stored = self.request("the bucket", subject, headers, value).await?;
         stored["seq"].as_u64().context("the bucket's answer names no revision")
     }
 

@@ -8,7 +8,7 @@ use anyhow::{Context as _, Result, anyhow, bail};
 use async_nats::jetstream::response::Response;
 use async_nats::jetstream::{self, Context, ErrorCode};
 use async_nats::{
-    Client, ConnectErrorKind, ConnectOptions, Event, Message, StatusCode, Subscriber,
+    Client, ConnectErrorKind, ConnectOptions, Event, HeaderMap, Message, StatusCode, Subscriber,
 };
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -59,8 +59,8 @@ pub(super) enum Task {
 /// Work that goes on through any outage until it is called off.
 pub(super) struct Effort {
     pub(super) is_called_off: AtomicBool,
-    /// By `Task`: why it is failing, while it is.
-    troubles: Mutex<[Option<String>; 3]>,
+    /// By `Task`: since when it has been failing, and why.
+    troubles: Mutex<[Option<(Instant, String)>; 3]>,
     store_errors: IntCounter,
 }
 
@@ -70,11 +70,15 @@ impl Effort {
     }
 
     pub(super) fn note(&self, task: Task, failure: Option<&anyhow::Error>) {
-        self.troubles.lock()[task as usize] = failure.map(|failure| format!("{failure:#}"));
+        let trouble = &mut self.troubles.lock()[task as usize];
+        let since = trouble.as_ref().map_or_else(Instant::now, |(since, _)| *since);
+        *trouble = failure.map(|failure| (since, format!("{failure:#}")));
     }
 
+    /// Not one that passes at once.
     pub(super) fn trouble(&self, task: Task) -> Option<String> {
-        self.troubles.lock()[task as usize].clone()
+        let (since, why) = self.troubles.lock()[task as usize].clone()?;
+        (since.elapsed() > 2 * ANSWER_WITHIN).then_some(why)
     }
 }
 
@@ -131,8 +135,17 @@ impl Nats {
     /// Calls JetStream's API. `null` stands for no body.
     pub(super) async fn api(&self, subject: String, body: &Value) -> Result<Value> {
         let body = if body.is_null() { Bytes::new() } else { body.to_string().into() };
-        let answer = self.client.request(format!("$JS.API.{subject}"), body).await;
-        parse_answer(&answer.context("JetStream does not answer")?)
+        self.request("JetStream", format!("$JS.API.{subject}"), HeaderMap::new(), body).await
+    }
+
+    /// To the API, or to a stream, which is `who` an error names.
+    pub(super) async fn request(&self, who: &str, subject: String, headers: HeaderMap, body: Bytes) -> Result<Value> {
+        let answer = self.client.request_with_headers(subject, headers, body).await;
+        let answer = answer.map_err(|error| anyhow!("{who} does not answer ({})", error.kind()))?;
+        match serde_json::from_slice(&answer.payload).with_context(|| format!("{who} makes no sense"))? {
+            Response::Err { error } => Err(error.into()),
+            Response::Ok(value) => Ok(value),
+        }
     }
 
     /// Sends a request whose answer comes in several messages.
@@ -162,14 +175,6 @@ impl Nats {
             }
             std::thread::sleep(RETRY_AFTER);
         }
-    }
-}
-
-/// Of the API, or of a stream that was published to.
-pub(super) fn parse_answer(answer: &Message) -> Result<Value> {
-    match serde_json::from_slice(&answer.payload).context("JetStream's answer is unreadable")? {
-        Response::Err { error } => Err(error.into()),
-        Response::Ok(value) => Ok(value),
     }
 }
 

@@ -3,13 +3,13 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use async_nats::HeaderMap;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
-use super::nats::{Nats, RETRY_AFTER, Task, parse_answer};
+use super::nats::{Nats, RETRY_AFTER, Task};
 use super::subjects::{
     MQTT_PREFIX, QOS_HEADER, RETAINED_FLAGS_HEADER, RETAINED_PREFIX, subject_of,
 };
@@ -37,8 +37,7 @@ fn header(name: &'static str, value: &str) -> HeaderMap {
 
 impl Nats {
     async fn store(&self, subject: String, headers: HeaderMap, payload: Bytes) -> Result<()> {
-        let answer = self.client.request_with_headers(subject, headers, payload).await;
-        parse_answer(&answer.context("the MQTT listener's stream does not answer")?).map(drop)
+        self.request("the MQTT listener's stream", subject, headers, payload).await.map(drop)
     }
 
     /// Publishes each payload on its topic as the retained one. An empty one takes that back.

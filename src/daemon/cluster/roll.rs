@@ -6,17 +6,18 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use async_nats::StatusCode;
+use anyhow::{Result, ensure};
+use async_nats::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use super::bucket::{deletion, is_deletion};
-use super::nats::{ANSWER_WITHIN, Nats, next_within, parse_answer, unexpected};
+use super::nats::{ANSWER_WITHIN, Nats, next_within, unexpected};
 
 /// How long a silent worker keeps its partitions.
 pub(super) const LEASE: Duration = Duration::from_secs(6);
+const BUCKET: &str = "the bucket of workers";
 /// The status that ends an answer in several messages.
 const END_OF_BATCH: u16 = 204;
 
@@ -38,13 +39,12 @@ impl Roll {
     /// Says that we are here, and sees who else is.
     pub(super) async fn call(nats: &Nats, id: &str, own: Member) -> Result<Self> {
         let (subject, value) = (nats.names.workers().1 + id, serde_json::to_vec(&own)?);
-        let answer = nats.client.request(subject, value.into()).await;
-        parse_answer(&answer.context("the bucket of workers does not answer")?)?;
+        nats.request(BUCKET, subject, HeaderMap::new(), value.into()).await?;
         let mut roll = Self::read(nats).await?;
         // One that lacks us is so far behind that it may lack anyone.
         ensure!(
             roll.0.insert(id.to_owned(), own).is_some(),
-            "a replica of the bucket of workers is behind"
+            "a replica of {BUCKET} is behind"
         );
         Ok(roll)
     }
@@ -78,8 +78,7 @@ impl Roll {
     /// So that nobody waits for our key to expire.
     pub(super) async fn leave(nats: &Nats, id: &str) -> Result<()> {
         let subject = nats.names.workers().1 + id;
-        parse_answer(&nats.client.request_with_headers(subject, deletion(), "".into()).await?)
-            .map(drop)
+        nats.request(BUCKET, subject, deletion(), "".into()).await.map(drop)
     }
 
     /// Two, for a moment, if both have claimed it.

@@ -90,7 +90,7 @@ pub(super) async fn route(nats: &Nats, config: &ClusterConfig, routes: &[Route])
     let first_position = SystemTime::now().duration_since(UNIX_EPOCH)?.as_micros() as u64;
     let at_first = json!({"first_seq": first_position, "compression": "s2"});
     keep(nats, &stream(nats.names.stream(), fields), at_first).await?;
-    if !config.qos0 && stored_config(nats, &qos0).await?.is_some() {
+    if !config.qos0 && exists(nats, &qos0).await? {
         nats.api(format!("STREAM.DELETE.{qos0}"), &Value::Null).await?;
     }
     Ok(())
@@ -130,7 +130,22 @@ async fn source(
     }))
 }
 
-pub(super) async fn stored_config(nats: &Nats, stream: &str) -> Result<Option<Value>> {
+/// Unlike a stream's details, this costs its server nothing.
+pub(super) async fn exists(nats: &Nats, stream: &str) -> Result<bool> {
+    let mut offset = 0;
+    loop {
+        let page = nats.api("STREAM.NAMES".to_owned(), &json!({"offset": offset})).await;
+        let page = page.map_err(|error| explained(error, stream))?;
+        let names = page["streams"].as_array().map_or(&[][..], Vec::as_slice);
+        offset += names.len() as u64;
+        let is_there = names.iter().any(|name| name == stream);
+        if is_there || names.is_empty() || Some(offset) >= page["total"].as_u64() {
+            return Ok(is_there);
+        }
+    }
+}
+
+async fn stored_config(nats: &Nats, stream: &str) -> Result<Option<Value>> {
     match nats.api(format!("STREAM.INFO.{stream}"), &Value::Null).await {
         Err(error) if code_of(&error) == Some(ErrorCode::STREAM_NOT_FOUND) => Ok(None),
         found => Ok(Some(found.map_err(|error| explained(error, stream))?["config"].take())),
@@ -148,10 +163,7 @@ async fn submit(nats: &Nats, verb: &str, config: &Value) -> Result<()> {
 }
 
 async fn create(nats: &Nats, config: &Value) -> Result<()> {
-    match stored_config(nats, name_in(config)).await? {
-        Some(_) => Ok(()),
-        None => submit(nats, "CREATE", config).await,
-    }
+    if exists(nats, name_in(config)).await? { Ok(()) } else { submit(nats, "CREATE", config).await }
 }
 
 /// Sets the `wanted` fields, and leaves the others as an operator has them, or as they are `at_first`.

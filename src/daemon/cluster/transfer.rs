@@ -62,9 +62,9 @@ impl Direct {
 
     fn reader(&self, before_restore: bool) -> Result<Reader> {
         let (nats, stream) = (&self.nats, self.nats.names.state().0);
-        let found = nats.insist(async || streams::stored_config(nats, &stream).await)?;
+        let found = nats.insist(async || streams::exists(nats, &stream).await)?;
         ensure!(
-            found.is_some(),
+            found,
             "there is no cluster `{}` on these servers yet",
             self.cluster.name
         );
