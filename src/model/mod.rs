@@ -174,6 +174,13 @@ impl Model {
         read::model(&Node::load(path)?, &name).map_err(|fault| fault.in_file(path))
     }
 
+    /// The document of a TOML model that is sound.
+    pub(crate) fn load_document(path: &Path) -> Result<Node, FileError> {
+        let root = Node::load(path)?;
+        read::model(&root, "model").map_err(|fault| fault.in_file(path))?;
+        Ok(root)
+    }
+
     /// A TOML model with `change` applied to the numbers at a dotted `parameter`, such as `actions.inspect.cost`.
     pub(crate) fn load_changed(
         path: &Path,

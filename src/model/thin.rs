@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::Model;
-use crate::file::{FileError, Node, read_text};
+use crate::file::{FileError, Node};
 
 /// `count` of the positions below `total`, evenly spread.
 pub(crate) fn evenly(count: usize, total: usize) -> impl Iterator<Item = usize> + Clone {
@@ -14,8 +14,8 @@ pub(crate) fn evenly(count: usize, total: usize) -> impl Iterator<Item = usize> 
 impl Model {
     /// The text of the model at `path` with at most `count` samples, and how many it had.
     pub(crate) fn thinned(path: &Path, count: usize) -> Result<(String, usize), FileError> {
+        let (root, source) = Node::load_with_source(path)?;
         // What a fit says at the top of the file includes its warnings.
-        let source = read_text(path, 64, None)?.contents;
         let remarks = source.lines().take_while(|line| line.starts_with('#'));
         let remarks: String = remarks.flat_map(|line| [line, "\n"]).collect();
         let thin = |mut root: Node| {
@@ -26,6 +26,6 @@ impl Model {
             samples.keep_items(evenly(count, total));
             Ok((remarks + &root.to_toml(), total))
         };
-        thin(Node::load(path)?).map_err(|fault| fault.in_file(path))
+        thin(root).map_err(|fault| fault.in_file(path))
     }
 }

@@ -257,15 +257,13 @@ impl Pen<'_> {
 
 impl Sample {
     fn pool(&mut self, how: Pool, next: Value) {
-        self.count += 1;
-        self.value = match (self.value, next, how) {
-            (Value::Number(pooled), Value::Number(x), Pool::Mean) => {
-                Value::Number(pooled + (x - pooled) / f64::from(self.count))
+        self.value = match (self.value, next) {
+            (Value::Number(pooled), Value::Number(x)) => {
+                Value::Number(how.join((pooled, self.count.into()), (x, 1.0)))
             }
-            (Value::Number(pooled), Value::Number(x), Pool::Min) => Value::Number(pooled.min(x)),
-            (Value::Number(pooled), Value::Number(x), Pool::Max) => Value::Number(pooled.max(x)),
             _ => next,
         };
+        self.count += 1;
     }
 }
 

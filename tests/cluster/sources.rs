@@ -129,6 +129,20 @@ fn a_sparkplug_node_is_asked_for_its_aliases_by_the_worker_that_takes_it_over() 
 }
 
 #[test]
+fn a_topic_that_the_servers_cannot_copy_does_not_hold_the_rest_up_for_good() {
+    let nats = Nats::single();
+    let mut worker = nats.worker("", "");
+    worker.start();
+    let (plant, reading) = (nats.client(), json!({"heat": 50}));
+    plant.publish("plant/m", &reading);
+    plant.publish(&format!("plant/{}", "x".repeat(65_400)), &reading);
+    plant.publish("plant/m", &reading);
+    plant.send_unanswered("plant/m", reading.to_string());
+    worker.settled("motors/m", 3);
+    assert!(worker.log().contains("its topic is too long"), "{}", worker.log());
+}
+
+#[test]
 fn the_bridge_in_deploy_carries_readings_up_and_alerts_down() {
     let nats = Nats::single();
     let mut worker = nats.worker("", "");

@@ -139,10 +139,18 @@ impl Nats {
     }
 
     /// To the API, or to a stream, which is `who` an error names.
-    pub(super) async fn request(&self, who: &str, subject: String, headers: HeaderMap, body: Bytes) -> Result<Value> {
+    pub(super) async fn request(
+        &self,
+        who: &str,
+        subject: String,
+        headers: HeaderMap,
+        body: Bytes,
+    ) -> Result<Value> {
         let answer = self.client.request_with_headers(subject, headers, body).await;
         let answer = answer.map_err(|error| anyhow!("{who} does not answer ({})", error.kind()))?;
-        match serde_json::from_slice(&answer.payload).with_context(|| format!("{who} makes no sense"))? {
+        match serde_json::from_slice(&answer.payload)
+            .with_context(|| format!("{who} makes no sense"))?
+        {
             Response::Err { error } => Err(error.into()),
             Response::Ok(value) => Ok(value),
         }

@@ -42,10 +42,7 @@ impl Roll {
         nats.request(BUCKET, subject, HeaderMap::new(), value.into()).await?;
         let mut roll = Self::read(nats).await?;
         // One that lacks us is so far behind that it may lack anyone.
-        ensure!(
-            roll.0.insert(id.to_owned(), own).is_some(),
-            "a replica of {BUCKET} is behind"
-        );
+        ensure!(roll.0.insert(id.to_owned(), own).is_some(), "a replica of {BUCKET} is behind");
         Ok(roll)
     }
 

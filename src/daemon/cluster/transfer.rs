@@ -63,11 +63,7 @@ impl Direct {
     fn reader(&self, before_restore: bool) -> Result<Reader> {
         let (nats, stream) = (&self.nats, self.nats.names.state().0);
         let found = nats.insist(async || streams::exists(nats, &stream).await)?;
-        ensure!(
-            found,
-            "there is no cluster `{}` on these servers yet",
-            self.cluster.name
-        );
+        ensure!(found, "there is no cluster `{}` on these servers yet", self.cluster.name);
         let charter = nats.insist(async || Charter::read(nats).await)?;
         let generation = if before_restore { charter.previous } else { Some(charter.generation) };
         let generation = generation.context("nothing has been restored into this cluster")?;

@@ -64,6 +64,10 @@ impl Fault {
 
 impl Node {
     pub(crate) fn load(path: &Path) -> Result<Self, FileError> {
+        Self::load_with_source(path).map(|(root, _)| root)
+    }
+
+    pub(crate) fn load_with_source(path: &Path) -> Result<(Self, String), FileError> {
         let text = read_text(path, LIMIT_MIB, None)?;
         if let Some(line) = text.guessed_at_line {
             tracing::warn!(
@@ -71,7 +75,7 @@ impl Node {
                 path.display()
             );
         }
-        Self::parse(&text.contents).map_err(|fault| fault.in_file(path))
+        Ok((Self::parse(&text.contents).map_err(|fault| fault.in_file(path))?, text.contents))
     }
 
     pub(crate) fn parse(source: &str) -> Result<Self, Fault> {

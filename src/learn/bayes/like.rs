@@ -43,8 +43,7 @@ impl Template {
         if has_extension(path, "pomdp") {
             return Err(FileError::new(path, "--like needs a TOML model"));
         }
-        Model::load(path)?;
-        Self::new(&Node::load(path)?).map_err(|reason| FileError::new(path, reason))
+        Self::new(&Model::load_document(path)?).map_err(|reason| FileError::new(path, reason))
     }
 
     pub(super) fn new(root: &Node) -> Result<Self, String> {
