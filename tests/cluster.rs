@@ -204,13 +204,15 @@ fn a_stream_that_takes_no_more_shows_and_loses_nothing() {
         assert!(nats.api("STREAM.UPDATE.wearwatch", &config.to_string())["error"].is_null());
     };
     limit(10);
-    nats.client().send_all(&vec![("plant/m".to_owned(), r#"{"heat": 50}"#.to_owned()); 3000]);
+    nats.client().send_all(&vec![("plant/m".to_owned(), r#"{"heat": 50}"#.to_owned()); 300]);
     eventually("/readyz", || {
         get(worker.http, "/readyz").filter(|(_, why)| why.contains("do not copy"))
     });
-    assert!(worker.metric("wearwatch_cluster_uncopied_messages") > 1000.0);
+    eventually("the gauge", || {
+        (worker.metric("wearwatch_cluster_uncopied_messages") == 290.0).then_some(())
+    });
     limit(-1);
-    worker.settled("motors/m", 3000);
+    worker.settled("motors/m", 300);
     worker.await_ready();
 }
 

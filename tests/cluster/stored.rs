@@ -192,4 +192,8 @@ fn a_damaged_partition_is_named_and_leaves_the_others_served() {
         "{overview}"
     );
     assert!(overview["total"].as_u64() > Some(0));
+
+    worker.cli(&["restore", "tests/fixtures/format-2/store.backup"]);
+    await_shares(&[&worker]);
+    assert_shows(&worker, "format-2");
 }

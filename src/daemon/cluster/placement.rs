@@ -125,6 +125,12 @@ impl Placement {
         self.home(fleet).map_or(0..self.partitions, |home| home..home + 1)
     }
 
+    /// Whether every asset that `earlier` knows of is where it was.
+    pub(super) fn extends(&self, earlier: &Self) -> bool {
+        self.partitions == earlier.partitions
+            && earlier.homes.iter().all(|(fleet, home)| self.homes.get(fleet) == Some(home))
+    }
+
     /// Places the fleets that are new. It fails if a known one would have to move.
     pub(super) fn admit(&mut self, fleets: &[&FleetConfig]) -> Result<()> {
         for (members, obstacle) in circles(fleets, self.partitions) {

@@ -17,7 +17,7 @@ use super::pages::Recent;
 use super::placement::Placement;
 use super::reader::{Partition, Reader};
 use super::transfer::{ReadTo, whole_history};
-use crate::daemon::clock::SavedClocks;
+use crate::daemon::clock::{SavedClocks, wall_clock};
 use crate::daemon::difference::Difference;
 use crate::daemon::fleet::Fleet;
 use crate::daemon::history::Unnamed;
@@ -145,19 +145,17 @@ impl<'a> Copy<'a> {
     fn news(&mut self, running: &Reader, restored: &Site) -> Result<Vec<(String, Bytes)>> {
         let (placement, mut gone) = (self.placement, Vec::new());
         for partition in 0..placement.partitions {
-            let opened = running.contents(partition).and_then(|contents| {
-                let view = Partition { reader: running, contents: &contents };
-                let site = Site::rehearse(&restored.setup, &view, contents.head.clocks)?;
-                Ok((site, contents.letters))
-            });
-            // It may be the very reason for the restore.
+            // Damage may be the very reason for the restore.
             let lament = |error: &anyhow::Error| {
                 warn!(partition, "receivers are not told what changes in it: {error:#}")
             };
-            let Ok((old, letters)) = opened.inspect_err(lament) else { continue };
-            for ((receiver, _), json) in letters {
-                self.post(partition, &receiver, &parse(&receiver, &json)?)?;
+            let Ok(contents) = running.contents(partition).inspect_err(lament) else { continue };
+            for ((receiver, _), json) in &contents.letters {
+                self.post(partition, receiver, &parse(receiver, json)?)?;
             }
+            let view = Partition { reader: running, contents: &contents };
+            let old = Site::rehearse(&restored.setup, &view, contents.head.clocks);
+            let Ok(old) = old.inspect_err(lament) else { continue };
             let Difference { posts, vanished } =
                 Difference::between(&old, restored, |fleet, asset| {
                     placement.of(fleet, asset) == partition
@@ -183,13 +181,12 @@ impl<'a> Copy<'a> {
     }
 
     fn finish(mut self, view: &View, clocks: SavedClocks) -> Result<()> {
-        let read_to = view.meta::<ReadTo>(ReadTo::KEY)?.filter(|read_to| read_to.clocks == clocks);
+        let is_apt = |own: &ReadTo| own.clocks == clocks && self.placement.extends(&own.placement);
+        let times = view.meta(ReadTo::KEY)?.filter(is_apt).map(|own| own.times).unwrap_or_default();
+        // A gateway's clock may have been ahead, and what comes from now on is certainly not in its backup.
+        let made_at = clocks.wall().map(|wall| wall.min(wall_clock()));
         for partition in 0..self.placement.partitions {
-            let backed_up = match read_to.as_ref().map(|read_to| &read_to.times) {
-                Some(times) if times.len() == self.assets.len() => times[partition as usize],
-                Some(times) => times.iter().flatten().min().copied(),
-                None => clocks.wall(),
-            };
+            let backed_up = times.get(partition as usize).copied().unwrap_or(made_at);
             let head = Head {
                 clocks: clocks.with_wall(None),
                 assets: self.assets[partition as usize],

@@ -94,23 +94,28 @@ impl Roll {
     /// Who should hold each partition. This is rendezvous hashing with a cap, so shares differ by at most one, and
     /// most partitions stay where they are when a worker comes or goes.
     pub(super) fn shares(&self, partitions: u32) -> Vec<Option<&str>> {
+        let bid = |id: &str, partition: u32| Sha256::digest(format!("{id}/{partition}"));
         let mut bids = Vec::new();
-        for (id, member) in &self.0 {
-            let willing = (0..partitions).filter(|partition| !member.refuses.contains(partition));
-            bids.extend(
-                willing.map(|at| (Sha256::digest(format!("{id}/{at}")), &**id, at as usize)),
-            );
+        for id in self.0.keys() {
+            bids.extend((0..partitions).map(|at| (bid(id, at), &**id, at as usize)));
         }
         bids.sort_unstable();
         let (mut shares, mut counts) = (vec![None; partitions as usize], BTreeMap::new());
         let even = shares.len() / self.0.len().max(1);
-        for most in [even, even + 1, usize::MAX] {
+        for most in [even, even + 1] {
             for &(_, id, partition) in &bids {
                 let count = counts.entry(id).or_insert(0);
                 if shares[partition].is_none() && *count < most {
                     (shares[partition], *count) = (Some(id), *count + 1);
                 }
             }
+        }
+        // Only afterwards, so that a partition that is refused pushes no other one around.
+        for (share, partition) in shares.iter_mut().zip(0..) {
+            let is_willing = |id: &&str| !self.0[*id].refuses.contains(&partition);
+            let others = self.0.keys().map(|id| &**id).filter(is_willing);
+            *share =
+                share.filter(is_willing).or_else(|| others.min_by_key(|id| bid(id, partition)));
         }
         shares
     }
@@ -139,10 +144,15 @@ mod tests {
     }
 
     #[test]
-    fn a_partition_that_one_cannot_open_goes_to_another() {
-        let mut roll = roll(2);
-        roll.0.get_mut("w0").unwrap().refuses = vec![0, 1, 2];
-        roll.0.get_mut("w1").unwrap().refuses = vec![2, 3];
-        assert_eq!(roll.shares(4), [Some("w1"), Some("w1"), None, Some("w0")]);
+    fn a_partition_that_one_cannot_open_goes_to_another_and_moves_no_other() {
+        let (whole, mut roll) = (roll(3), roll(3));
+        for refusers in 1..=3 {
+            let refuser = roll.shares(32)[5].unwrap().to_owned();
+            roll.0.get_mut(&refuser).unwrap().refuses = vec![5];
+            let (mut expected, shares) = (whole.shares(32), roll.shares(32));
+            assert_eq!(shares[5].is_some_and(|id| id != refuser), refusers < 3);
+            expected[5] = shares[5];
+            assert_eq!(shares, expected);
+        }
     }
 }

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
@@ -16,7 +16,7 @@ use super::fence::Head;
 use super::nats::{Fatal, Task};
 use super::roll::{LEASE, Member, Roll};
 use super::tenure::Seat;
-use super::worker::Worker;
+use super::worker::{Regime, Worker};
 
 const CALL_EVERY: Duration = Duration::from_millis(500);
 /// After a start or an outage, others may be missing from the roll only because they have not yet called.
@@ -33,10 +33,10 @@ pub(super) struct Steward {
     worker: Arc<Worker>,
     seats: BTreeMap<u32, Arc<Seat>>,
     ended: (UnboundedSender<Ending>, UnboundedReceiver<Ending>),
-    /// Those that end only to be opened again, with a new configuration or from a restored backup.
-    reopening: Vec<u32>,
-    /// Those that we leave alone until then, and whether that is because they cannot be opened.
-    resting: BTreeMap<u32, (Instant, bool)>,
+    /// Those that we have had, and leave alone until then.
+    resting: BTreeMap<u32, Instant>,
+    /// Those that we could not open, each with the generation and the configuration of that attempt.
+    refused: BTreeMap<u32, (u64, Weak<Regime>)>,
     /// When the first and the last of an unbroken run of roll calls began.
     calls: Option<(Instant, Instant)>,
     /// Whether it has once had its whole share.
@@ -51,7 +51,7 @@ impl Steward {
             worker,
             seats: BTreeMap::new(),
             ended: unbounded_channel(),
-            reopening: Vec::new(),
+            refused: BTreeMap::new(),
             resting: BTreeMap::new(),
             calls: None,
             has_settled: false,
@@ -75,11 +75,11 @@ impl Steward {
 
     async fn round(&mut self) -> Result<()> {
         let (worker, began) = (Arc::clone(&self.worker), Instant::now());
-        self.resting.retain(|_, (until, _)| *until > began);
+        self.forgive();
         let own = Member {
             digest: worker.regime().digest.clone(),
             holds: self.seats.keys().copied().collect(),
-            refuses: self.resting.iter().filter(|(_, rest)| rest.1).map(|(&at, _)| at).collect(),
+            refuses: self.refused.keys().copied().collect(),
         };
         // The other bucket may be electing a leader, which must not cost us our place on the roll.
         let charter = tokio::time::timeout(CALL_EVERY, Charter::read(&worker.nats));
@@ -95,7 +95,7 @@ impl Steward {
         let renewals = self.seats.values().map(|seat| self.renew(seat, &roll, began + LEASE));
         let _ =
             tokio::time::timeout(2 * CALL_EVERY, futures_util::future::join_all(renewals)).await;
-        self.reopen_outdated();
+        self.end_outdated();
         if first.elapsed() >= TRUST_ROLL_AFTER {
             self.rebalance(&roll, began + LEASE);
         }
@@ -129,17 +129,31 @@ impl Steward {
         self.worker.gauges.lost.inc();
     }
 
-    fn reopen_outdated(&mut self) {
-        let (regime, generation) = (self.worker.regime(), self.worker.generation());
-        for (&partition, seat) in self.seats.iter().filter(|(_, seat)| !seat.is_ending()) {
-            if seat.place.generation != generation {
-                seat.abandon();
-            } else if !Arc::ptr_eq(&seat.regime, &regime) {
-                seat.end();
-            } else {
-                continue;
+    /// A partition is tried again once something has changed, or after a while if nobody else has it.
+    fn forgive(&mut self) {
+        let (worker, roll) = (&self.worker, Arc::clone(&self.worker.roll.borrow()));
+        self.resting.retain(|_, until| *until > Instant::now());
+        self.refused.retain(|partition, (generation, regime)| {
+            if *generation != worker.generation()
+                || regime.as_ptr() != Arc::as_ptr(&worker.regime())
+            {
+                self.resting.remove(partition);
+                return false;
             }
-            self.reopening.push(partition);
+            self.resting.contains_key(partition) || roll.holders(*partition).next().is_some()
+        });
+    }
+
+    /// They are opened again as they end.
+    fn end_outdated(&self) {
+        for seat in
+            self.seats.values().filter(|seat| !seat.is_ending() && seat.is_outdated(&self.worker))
+        {
+            if seat.place.generation == self.worker.generation() {
+                seat.end()
+            } else {
+                seat.abandon()
+            }
         }
     }
 
@@ -191,23 +205,24 @@ impl Steward {
         seat.abandon();
         let is_deposed =
             |error: &anyhow::Error| matches!(error.downcast_ref(), Some(Fatal::Deposed));
-        let reopens = self.reopening.extract_if(.., |own| *own == partition).count() > 0;
         let rest = match outcome {
             Err(error) if is_deposed(&error) && !was_ending => {
                 self.count_loss(partition);
-                (REST_AFTER_LOSS, false)
+                REST_AFTER_LOSS
             }
+            _ if seat.is_outdated(&self.worker) => return self.take(partition, lease),
             Err(error) if !was_ending => {
                 error!(
                     partition,
-                    "a partition is left to the other workers, and tried again later: {error:#}"
+                    "a partition is left to the other workers, or tried again later: {error:#}"
                 );
-                (REST_AFTER_FAILURE, true)
+                self.refused
+                    .insert(partition, (seat.place.generation, Arc::downgrade(&seat.regime)));
+                REST_AFTER_FAILURE
             }
-            _ if reopens => return self.take(partition, lease),
-            _ => (REST_AFTER_LOSS, false),
+            _ => REST_AFTER_LOSS,
         };
-        self.resting.insert(partition, (Instant::now() + rest.0, rest.1));
+        self.resting.insert(partition, Instant::now() + rest);
     }
 
     /// Sets what `/readyz` says, and logs a trouble once for all partitions.

@@ -65,6 +65,11 @@ impl Seat {
         }
     }
 
+    /// Whether a reload or a restore has come since it was taken.
+    pub(super) fn is_outdated(&self, worker: &Worker) -> bool {
+        self.place.generation != worker.generation() || !Arc::ptr_eq(&self.regime, &worker.regime())
+    }
+
     /// While it can speak for its assets.
     pub(super) fn serving(&self) -> Option<&Running> {
         self.running.get().filter(|running| running.shared.is_current() && !self.is_ending())

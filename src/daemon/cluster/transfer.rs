@@ -10,6 +10,7 @@ use tokio::runtime::Runtime;
 use super::bucket::parse;
 use super::charter::Charter;
 use super::nats::Nats;
+use super::placement::Placement;
 use super::reader::{Partition, Reader};
 use super::restore::restore;
 use super::roll::Roll;
@@ -34,6 +35,7 @@ const ALL_HISTORY: usize = u32::MAX as usize;
 pub(super) struct ReadTo {
     /// The backup's own. A gateway that is restored from it keeps this, and moves on from these.
     pub(super) clocks: SavedClocks,
+    pub(super) placement: Placement,
     pub(super) times: Vec<Option<Stamp>>,
 }
 
@@ -167,7 +169,7 @@ pub(super) fn back_up(reader: &Reader, out: &mut dyn Write) -> Result<()> {
     // The least time watched, so that no asset ages for time in which only others were.
     let least = clocks.iter().min_by_key(|own| own.watched).copied().unwrap_or_default();
     last.clocks = least.with_wall(clocks.iter().filter_map(|own| own.wall()).max());
-    let read_to = ReadTo { clocks: last.clocks, times };
+    let read_to = ReadTo { clocks: last.clocks, placement: reader.placement.clone(), times };
     last.meta.push((ReadTo::KEY.to_owned(), serde_json::to_vec(&read_to)?));
     writer.put_batch(&last)?;
     writer.finish()

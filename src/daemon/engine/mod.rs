@@ -23,7 +23,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 pub(super) use damage::TOLD_KEY;
-pub(super) use driver::{Driven, drive};
+#[cfg(feature = "cluster")]
+pub(super) use driver::Driven;
+pub(super) use driver::drive;
 use outbox::Outbox;
 use serde_json::value::RawValue;
 use statuses::Statuses;

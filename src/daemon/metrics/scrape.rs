@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::ops::Range;
 use std::sync::Arc;
 
-use indexmap::IndexSet;
+use indexmap::{IndexMap, IndexSet};
 use prometheus::TextEncoder;
 
 use crate::daemon::Shared;
@@ -115,17 +115,24 @@ fn write_totals(fleets: &[Fleet], parts: &[&Fleet], text: &mut String) {
     let (mut assets, mut alerts) = (String::new(), String::new());
     for fleet in fleets {
         let (name, model) = (escaped(&fleet.config.name), fleet.monitor.model());
-        let mut advised = vec![0; model.actions.len()];
+        let mut advised =
+            IndexMap::<&str, usize>::from_iter(model.actions().map(|action| (action, 0)));
         let mut open = [[[0; Handling::LABELS.len()]; Severity::ALL.len()]; Kind::LABELS.len()];
-        for part in parts.iter().filter(|part| Arc::ptr_eq(&part.monitor, &fleet.monitor)) {
+        for part in parts.iter().filter(|part| part.config.name == fleet.config.name) {
+            // During a reload it may still have another model.
+            let actions = part.monitor.model().actions();
+            let mut counts = vec![0; actions.len()];
             part.each_asset(|_, _, packed| {
-                advised[packed.advice] += 1;
+                counts[packed.advice] += 1;
                 for &(kind, severity, handling) in &packed.alerts {
                     open[kind as usize][severity as usize][handling.rank()] += 1;
                 }
             });
+            actions
+                .zip(counts)
+                .for_each(|(action, count)| *advised.entry(action).or_default() += count);
         }
-        for (action, count) in model.actions().map(escaped).zip(advised) {
+        for (action, count) in advised.into_iter().map(|(action, count)| (escaped(action), count)) {
             let _ = writeln!(
                 assets,
                 "wearwatch_assets{{action=\"{action}\",fleet=\"{name}\"}} {count}"
