@@ -60,6 +60,16 @@ fn what_does_not_fit_the_servers_or_the_cluster_is_refused_with_its_remedy() {
         "another stream listens to these topics",
     );
 
+    assert_eq!(nats.api("CONSUMER.NAMES.$MQTT_msgs", "")["consumers"], json!(["wearwatch"]));
+    let theirs =
+        nats.api("STREAM.CREATE.orders", r#"{"name": "orders", "subjects": ["orders.*"]}"#);
+    assert_refused(
+        &worker,
+        ("[cluster]", "[cluster]\nname = 'orders'"),
+        "the stream orders is not ours",
+    );
+    assert_eq!(nats.api("STREAM.INFO.orders", "")["config"], theirs["config"]);
+
     nats.request("$KV.wearwatch_state.charter", br#"{"format": 2}"#);
     assert_refused(&worker, ("[cluster]", "[cluster] "), "needs a newer wearwatch");
 }

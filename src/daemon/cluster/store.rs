@@ -166,6 +166,7 @@ impl Storage for PartitionStore {
 
 impl Driven for PartitionStore {
     const LONGEST_TURN: Duration = Duration::from_secs(2);
+
     /// Whatever another try could mend has been tried again already.
     fn why_hopeless(_: &anyhow::Error) -> Option<&'static str> {
         Some("it cannot be stored")

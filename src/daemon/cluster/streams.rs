@@ -6,7 +6,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use async_nats::jetstream::ErrorCode;
 use serde_json::{Value, json};
 
@@ -64,13 +64,21 @@ pub(super) async fn found(
     keep(nats, &state, json!({})).await?;
     let workers = json!({"max_age": nanos(LEASE), "allow_direct": true});
     keep(nats, &bucket(nats.names.workers(), workers), json!({})).await?;
-
     Ok(charter)
 }
 
 /// Has the servers copy the devices' messages into their partitions.
 pub(super) async fn route(nats: &Nats, config: &ClusterConfig, routes: &[Route]) -> Result<()> {
     let stream = |name: &str, fields| stream(config, name, fields);
+    let name = nats.names.stream();
+    if stored_config(nats, name)
+        .await?
+        .is_some_and(|stored| stored["sources"][0]["name"] != MQTT_STREAM)
+    {
+        bail!(Fatal::refused(format!(
+            "the stream {name} is not ours; choose another `name` in [cluster]"
+        )));
+    }
     // The listener makes these for its first client, whose messages would be gone before we could ask for them.
     let messages = json!({"subjects": [format!("{MQTT_PREFIX}>")], "retention": "interest"});
     create(nats, &stream(MQTT_STREAM, messages)).await?;
@@ -78,18 +86,21 @@ pub(super) async fn route(nats: &Nats, config: &ClusterConfig, routes: &[Route])
     create(nats, &stream(RETAINED_STREAM, retained)).await?;
 
     let qos0 = nats.names.qos0_stream();
-    let mut sources = vec![source(nats, (MQTT_STREAM, MQTT_PREFIX), 1, routes).await?];
     if config.qos0 {
         let subjects = Vec::from_iter(routes.iter().map(|route| &route.subject));
         let fields = json!({"subjects": subjects, "retention": "interest", "no_ack": true});
         keep(nats, &stream(&qos0, fields), json!({})).await?;
+    }
+    // Only after what may be refused, since from here on messages are kept for us, however long.
+    let mut sources = vec![source(nats, (MQTT_STREAM, MQTT_PREFIX), 1, routes).await?];
+    if config.qos0 {
         sources.push(source(nats, (&qos0, ""), 0, routes).await?);
     }
     let fields = json!({"sources": sources, "max_age": nanos(config.retention)});
     // A stream that is made anew then goes on beyond any position that the bucket remembers.
     let first_position = SystemTime::now().duration_since(UNIX_EPOCH)?.as_micros() as u64;
     let at_first = json!({"first_seq": first_position, "compression": "s2"});
-    keep(nats, &stream(nats.names.stream(), fields), at_first).await?;
+    keep(nats, &stream(name, fields), at_first).await?;
     if !config.qos0 && exists(nats, &qos0).await? {
         nats.api(format!("STREAM.DELETE.{qos0}"), &Value::Null).await?;
     }
