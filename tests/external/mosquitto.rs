@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::common::{Client, Mosquitto, ORIGIN, eventually, json_lines};
+use crate::common::{Client, Daemon, Mosquitto, ORIGIN, json_lines};
 
 pub(crate) const VERSIONS: [&str; 2] = ["3.1.1", "5"];
 

@@ -131,7 +131,8 @@ mod tests {
 
     #[test]
     fn shares_are_even_and_few_move_when_a_worker_comes() {
-        for workers in 1..40 {
+        let (mut all_moved, mut unavoidable) = (0, 0);
+        for workers in 1..32 {
             let (before, after) = (roll(workers), roll(workers + 1));
             let (old, new) = (before.shares(32), after.shares(32));
             for id in before.0.keys() {
@@ -139,8 +140,10 @@ mod tests {
                 assert!((32 / workers..=32_usize.div_ceil(workers)).contains(&count));
             }
             let moved = old.iter().zip(&new).filter(|(old, new)| old != new).count();
-            assert!(moved <= 32 / (workers + 1) + 8, "{moved} of 32 move with {workers} workers");
+            assert!(moved <= 16, "{moved} of 32 move with {workers} workers");
+            (all_moved, unavoidable) = (all_moved + moved, unavoidable + 32 / (workers + 1));
         }
+        assert!(all_moved < 2 * unavoidable, "{all_moved} move, and {unavoidable} must");
     }
 
     #[test]
